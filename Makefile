@@ -1,0 +1,42 @@
+# `make demo` and `make test` set up everything they need, in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The release the project is tested on. `make test TORCH=torch` takes the newest.
+TORCH ?= torch==2.13.0
+
+NATIVE := gpsample_torch/backends/_native.abi3.so
+
+.PHONY: demo test lint bench figures clean
+
+demo: $(VENV)/.demo $(NATIVE)
+	$(BIN)/python examples/airports.py out/airports.png
+
+test: lint $(NATIVE)
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench $(NATIVE)
+	for name in matvec small large peers planner backward rff ranks; do $(BIN)/python -m bench.$$name || exit 1; done
+
+figures: $(VENV)/.demo $(NATIVE)
+	$(BIN)/python -m bench.paper
+
+$(VENV)/.base:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet "$(TORCH)" "setuptools>=77"
+	touch $@
+
+$(VENV)/.demo $(VENV)/.test $(VENV)/.bench: $(VENV)/.base pyproject.toml
+	$(BIN)/pip install --quiet --no-build-isolation --editable ".[$(subst .,,$(@F))]"
+	touch $@
+
+$(NATIVE): $(wildcard csrc/*) setup.py | $(VENV)/.base
+	$(BIN)/python setup.py --quiet build_ext --inplace
+
+clean:
+	rm -rf $(VENV) build dist out *.egg-info $(NATIVE)

@@ -1,0 +1,82 @@
+// What the Python binding asks of each instruction set. All arrays are contiguous.
+#pragma once
+#include <stdint.h>
+
+namespace gpsample {
+
+using Index = int64_t;
+
+// These two mirror gpsample_torch/backends/description.py, which gives the formulas.
+enum Kind : int32_t { RBF, MATERN12, MATERN32, MATERN52, RQ, LINEAR, CONSTANT };
+struct Factor {
+  int32_t kind, start, width, slot, ends_term;
+};
+constexpr int MAX_FACTORS = 32;
+
+struct Kernel {
+  const Factor* factors;
+  int factor_count;
+  const double* params;  // (batch, param_count)
+  Index param_count, batch, dims;
+  bool single;  // the features are float, not double
+};
+
+struct MatvecArgs {
+  const void* features;  // (batch, n, dims)
+  const double* vectors;  // (batch, count, n)
+  double* out;            // like vectors
+  Index n, count;
+  double reach;  // tiles further apart than this squared distance are skipped
+  Index part, parts;
+};
+
+struct BlockArgs {
+  const void *rows, *cols;  // (batch, m, dims), (batch, n, dims)
+  void* out;                // (batch, m, n)
+  Index m, n;
+};
+
+struct GradientArgs {
+  const double *rows, *cols;
+  const double* left;   // (batch, count, m)
+  const double* right;  // (batch, count, n); null stands for the identity
+  double* out;          // (batch, m, dims + param_count)
+  Index m, n, count;
+};
+
+struct CholeskyArgs {
+  const double *features, *noise;  // (batch, n, dims), (batch, n)
+  double* upper;                   // (batch, n, n)
+  int32_t* failed;                 // (batch)
+  Index n;
+};
+
+// The fields of gpsample_torch.linalg.msminres.State, in its order.
+struct MinresArgs {
+  double *product, *current, *previous, *direction, *older_direction, *solution, *rotations, *status;
+  const double *shifts, *gains;
+  Index columns, shift_count, n;
+};
+
+struct CosineArgs {
+  const double *features, *frequencies, *phases;  // (n, dims), (waves, dims), (waves)
+  const double* weights;                          // (count, waves)
+  double* out;                                    // (count, n)
+  Index n, dims, waves, count;
+};
+
+// Each returns false if it could not allocate its work space.
+struct Routines {
+  bool (*matvec)(const Kernel&, const MatvecArgs&, int threads);
+  bool (*block)(const Kernel&, const BlockArgs&, int threads);
+  bool (*gradient)(const Kernel&, const GradientArgs&, int threads);
+  bool (*cholesky)(const Kernel&, const CholeskyArgs&, int threads);
+  bool (*minres_step)(const MinresArgs&, int threads);
+  bool (*cosine_matvec)(const CosineArgs&, int threads);
+};
+
+namespace portable { extern const Routines routines; }
+namespace avx2 { extern const Routines routines; }
+namespace avx512 { extern const Routines routines; }
+
+}  // namespace gpsample

@@ -1,0 +1,83 @@
+// K + diag(noise) = U^T U for a batch of small problems, one item to a thread.
+//
+// U grows by panels of columns. Kernel entries are made just before they are eliminated, so K is
+// never written to memory.
+#pragma once
+#include "gemm.h"
+#include "strip.h"
+
+namespace gpsample::ISA {
+
+constexpr int PANEL = STEP<double>;
+
+// Panel p holds its (p + 1) * PANEL rows one after another.
+INLINE Index panel_offset(Index p) { return p * (p + 1) / 2 * PANEL * PANEL; }
+
+// Rows [row, row + GEMM_ROWS) of the panel that starts at `col`. False at a pivot that is not positive.
+static bool eliminate(const Strips<double>& strips, const double* packed, const double* noise, Index row, Index col,
+                      double* panels, double* reciprocals) {
+  constexpr int W = LANES<double>;
+  const Index n = strips.point_count;
+  double *panel = panels + panel_offset(col / PANEL), *target = panel + row * PANEL;
+  const double* above = panels + panel_offset(row / PANEL) + row % PANEL;  // U[0][row]
+  for (int i = 0; i < GEMM_ROWS; i += STRIP) strips.fill(row + i, packed, PANEL, target + i * PANEL, PANEL);
+  Doubles sum[GEMM_ROWS][2] = {};
+  multiply_add<double, 2>(sum, above, 1, PANEL, panel, PANEL, row);
+  const double weight = strips.pending_weight();
+  UNROLL for (int i = 0; i < GEMM_ROWS; ++i) UNROLL for (int h = 0; h < 2; ++h)
+    sum[i][h] = load(target + i * PANEL + h * W) * weight - sum[i][h];
+
+  UNROLL for (int i = 0; i < GEMM_ROWS; ++i) {
+    if (row + i >= n) break;
+    double* line = target + i * PANEL;
+    double pivot = 0;
+    if (row >= col) {
+      UNROLL for (int h = 0; h < 2; ++h) store(line + h * W, sum[i][h]);
+      pivot = line[row + i - col] + noise[row + i];
+      if (!(pivot > 0)) return false;
+      pivot = __builtin_sqrt(pivot);
+      reciprocals[row + i] = 1 / pivot;
+    }
+    UNROLL for (int h = 0; h < 2; ++h) store(line + h * W, sum[i][h] *= reciprocals[row + i]);
+    UNROLL for (int k = i + 1; k < GEMM_ROWS; ++k) UNROLL for (int h = 0; h < 2; ++h)
+      sum[k][h] -= above[(row + i) * PANEL + k] * sum[i][h];
+    if (row >= col) line[row + i - col] = pivot;
+  }
+  return true;
+}
+
+static bool cholesky(const Kernel& kernel, const CholeskyArgs& args, int threads) {
+  const Index n = args.n, padded = round_up(n, PANEL);
+  threads = smaller(threads, kernel.batch);
+  const Buffer<double> panels(panel_offset(padded / PANEL), threads), packed(PANEL * kernel.dims, threads);
+  const Buffer<double> reciprocals(padded, threads);
+  if (!panels.data || !packed.data || !reciprocals.data) return false;
+  prefer_huge_pages(args.upper, kernel.batch * n * n * sizeof(double));
+#pragma omp parallel num_threads(threads) if (threads > 1)
+  {
+    FlushSubnormals flush;
+#pragma omp for schedule(dynamic)
+    for (Index item = 0; item < kernel.batch; ++item) {
+      const Strips<double> strips(kernel, item, args.features, n);
+      bool positive = true;
+      for (Index col = 0; positive && col < n; col += PANEL) {
+        pack_points(strips.points + col * kernel.dims, smaller(PANEL, n - col), PANEL, kernel.dims, packed.mine());
+        for (Index row = 0; positive && row < smaller(n, col + PANEL); row += GEMM_ROWS)
+          positive = eliminate(strips, packed.mine(), args.noise + item * n, row, col, panels.mine(), reciprocals.mine());
+      }
+      args.failed[item] = !positive;
+      for (Index i = 0; i < n; ++i) {
+        double* line = args.upper + (item * n + i) * n;
+        for (Index col = i - i % PANEL; positive && col < n; col += PANEL) {
+          const double* from = panels.mine() + panel_offset(col / PANEL) + i * PANEL;
+          if (col + PANEL <= n) memcpy(line + col, from, PANEL * sizeof(double));
+          else memcpy(line + col, from, (n - col) * sizeof(double));
+        }
+        memset(line, 0, (positive ? i : n) * sizeof(double));
+      }
+    }
+  }
+  return true;
+}
+
+}  // namespace gpsample::ISA

@@ -1,0 +1,125 @@
+// Elementary functions on vectors, each right to a few units in the last place.
+#pragma once
+#include "simd.h"
+
+namespace gpsample::ISA {
+
+constexpr double LN2 = 0.693147180559945309417;
+constexpr double TWO_PI = 6.283185307179586476925;
+
+struct Series {
+  double term[24];
+};
+
+// The Taylor coefficients of exp(rate * x).
+constexpr Series exponential_series(double rate) {
+  Series series{{1}};
+  for (int k = 1; k < 24; ++k) series.term[k] = series.term[k - 1] * rate / k;
+  return series;
+}
+
+// Trades x^7 for its Chebyshev remainder on [-h, h]: one degree less, at 1/64 of the error.
+constexpr Series without_seventh_power(Series series, double h) {
+  const double top = series.term[7], h2 = h * h;
+  series.term[5] += top * h2 * 7 / 4;
+  series.term[3] -= top * h2 * h2 * 7 / 8;
+  series.term[1] += top * h2 * h2 * h2 * 7 / 64;
+  return series;
+}
+
+template <class T, int DEGREE> INLINE Vec<T> horner(const Series& series, Vec<T> x) {
+  Vec<T> sum = splat(T(series.term[DEGREE]));
+  UNROLL for (int k = DEGREE - 1; k >= 0; --k) sum = sum * x + T(series.term[k]);
+  return sum;
+}
+
+// Adding this rounds to a whole number, which is left in the low bits.
+template <class T> constexpr T ROUNDER = T(1.5) * T(uint64_t(1) << Traits<T>::mantissa);
+
+#ifdef __AVX512F__
+#define SIXTEENTH_ROOTS_OF_TWO                                                                  \
+  {1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916, 1.189207115002721,          \
+   1.241857812073484, 1.2968395546510096, 1.3542555469368927, 1.4142135623730951,               \
+   1.4768261459394993, 1.5422108254079407, 1.6104903319492543, 1.681792830507429,               \
+   1.7562521603732995, 1.8340080864093424, 1.9152065613971474}
+alignas(64) static const double ROOTS_DOUBLE[16] = SIXTEENTH_ROOTS_OF_TWO;
+alignas(64) static const float ROOTS_FLOAT[16] = SIXTEENTH_ROOTS_OF_TWO;
+#endif
+
+// 2^-x for x >= 0.
+template <class T> INLINE Vec<T> exp2_negative(Vec<T> x) {
+#ifdef __AVX512F__
+  static constexpr Series series = without_seventh_power(exponential_series(-LN2), 1.0 / 32);
+  const Vec<T> tagged = ROUNDER<T> / 16 - x, sixteenths = tagged - ROUNDER<T> / 16;
+  const Vec<T> fraction = horner<T, sizeof(T) == 8 ? 6 : 3>(series, x + sixteenths);
+  if constexpr (sizeof(T) == 8) {
+    const Doubles root = _mm512_permutex2var_pd(load(ROOTS_DOUBLE), (__m512i)tagged, load(ROOTS_DOUBLE + 8));
+    return _mm512_scalef_pd(fraction * root, sixteenths);
+  } else {
+    const Floats root = _mm512_permutexvar_ps((__m512i)tagged, load(ROOTS_FLOAT));
+    return _mm512_scalef_ps(fraction * root, sixteenths);
+  }
+#else
+  using Bits = typename Traits<T>::Bits;
+  static constexpr Series series = exponential_series(-LN2);
+  const Vec<T> limit = splat(T(Traits<T>::bias));  // where the exponent field, and so the result, is 0
+  x = x < limit ? x : limit;
+  const Vec<T> tagged = (ROUNDER<T> + Traits<T>::bias) - x;
+  const Vec<T> rest = x + (tagged - (ROUNDER<T> + Traits<T>::bias));
+  return horner<T, sizeof(T) == 8 ? 12 : 7>(series, rest) * (Vec<T>)((Bits)tagged << Traits<T>::mantissa);
+#endif
+}
+
+// For x >= Traits<T>::tiny.
+template <class T> INLINE Vec<T> square_root(Vec<T> x) {
+#if defined(__AVX512F__)
+  // A 14-bit estimate and the series of (1 - e)^(-1/2) beat the divider.
+  Vec<T> inverse;
+  if constexpr (sizeof(T) == 8) inverse = _mm512_rsqrt14_pd(x);
+  else inverse = _mm512_rsqrt14_ps(x);
+  const Vec<T> root = x * inverse, e = T(1) - root * inverse;
+  if constexpr (sizeof(T) == 8) return root + root * e * (0.5 + e * (0.375 + e * 0.3125));
+  else return root + root * e * 0.5f;
+#elif defined(__AVX2__)
+  if constexpr (sizeof(T) == 8) return _mm256_sqrt_pd(x);
+  else return _mm256_sqrt_ps(x);
+#else
+  UNROLL for (int lane = 0; lane < LANES<T>; ++lane) x[lane] = T(__builtin_sqrt(x[lane]));
+  return x;
+#endif
+}
+
+constexpr Series log2_series() {
+  Series series{};
+  for (int k = 0; k < 24; ++k) series.term[k] = 2 / (LN2 * (2 * k + 1));
+  return series;
+}
+
+// log2(x) for x >= 1, from log(m) = 2 atanh((m - 1) / (m + 1)) with m in [sqrt(1/2), sqrt(2)).
+template <class T> INLINE Vec<T> log2_above_one(Vec<T> x) {
+  using Bits = typename Traits<T>::Bits;
+  static constexpr Series series = log2_series();
+  const Bits exponent = ((Bits)x - (Bits)splat(T(0.7071067811865476))) >> Traits<T>::mantissa;
+  const Vec<T> m = (Vec<T>)((Bits)x - (exponent << Traits<T>::mantissa));
+  const Vec<T> whole = (Vec<T>)(exponent + (Bits)splat(ROUNDER<T>)) - ROUNDER<T>;
+  const Vec<T> ratio = (m - T(1)) / (m + T(1));
+  return whole + ratio * horner<T, sizeof(T) == 8 ? 10 : 4>(series, ratio * ratio);
+}
+
+constexpr Series sine_series() {
+  const Series all = exponential_series(TWO_PI);
+  Series odd{};
+  for (int k = 0; k < 12; ++k) odd.term[k] = (k % 2 ? -1 : 1) * all.term[2 * k + 1];
+  return odd;
+}
+
+// cos(2 pi turns) = sin(2 pi (1/4 - |turns - round(turns)|)).
+INLINE Doubles cosine_of_turns(Doubles turns) {
+  using Bits = Traits<double>::Bits;
+  static constexpr Series series = sine_series();
+  const Doubles rest = turns - ((turns + ROUNDER<double>) - ROUNDER<double>);
+  const Doubles x = 0.25 - (Doubles)((Bits)rest & (~uint64_t(0) >> 1));
+  return x * horner<double, 9>(series, x * x);
+}
+
+}  // namespace gpsample::ISA

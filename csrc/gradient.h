@@ -1,0 +1,132 @@
+// The gradient of sum_ij G_ij k(row_i, col_j), with G = left^T right, in the row features and the
+// parameters. Rows lie across the lanes and keep their own sums, so no sum crosses threads.
+#pragma once
+#include "strip.h"
+
+namespace gpsample::ISA {
+
+constexpr int GROUP = 8;  // columns in flight, to hide the latency of exp2
+
+struct Derivatives {
+  Doubles value[GROUP], slope[GROUP], by_alpha[GROUP];  // slope: d value / d row = slope * (row - col)
+};
+
+template <int KIND>
+static void differentiate(const Factor& factor, double alpha, const double* rows, const double* const* cols,
+                          Derivatives& out) {
+  Doubles sum[GROUP];
+  UNROLL for (int j = 0; j < GROUP; ++j) sum[j] = splat(FIRST_SUM<double, KIND>);
+  for (Index d = factor.start; d < factor.start + factor.width; ++d) {
+    const Doubles row = load(rows + d * LANES<double>);
+    UNROLL for (int j = 0; j < GROUP; ++j) {
+      const Doubles gap = row - cols[j][d];
+      sum[j] += KIND == LINEAR ? row * cols[j][d] : gap * gap;
+    }
+  }
+  UNROLL for (int j = 0; j < GROUP; ++j) {
+    const Doubles s = sum[j], value = profile<double, KIND>(s, alpha);
+    Doubles slope = splat(1.0);
+    if constexpr (KIND == RBF) slope = -2 * LN2 * value;
+    if constexpr (KIND == MATERN12) slope = -LN2 * value / square_root<double>(s);
+    if constexpr (KIND == MATERN32) slope = -LN2 * LN2 * profile<double, MATERN12>(s, alpha);
+    if constexpr (KIND == MATERN52) slope = -LN2 * LN2 / 3 * profile<double, MATERN32>(s, alpha);
+    if constexpr (KIND == RQ) {
+      slope = -2 * alpha * value / (s + 1);
+      out.by_alpha[j] = -LN2 * log2_above_one<double>(s + 1) * value;
+    }
+    out.value[j] = value;
+    out.slope[j] = slope;
+  }
+}
+
+// Adds the share of the term made of factors [first, last] to `sums`: one vector per output.
+static void add_term(const Kernel& kernel, const double* params, int first, int last, const double* rows,
+                     const double* const* cols, const Doubles* cotangent, Doubles* sums) {
+  Derivatives parts[MAX_FACTORS];
+  for (int f = first; f <= last; ++f) {
+    const Factor& factor = kernel.factors[f];
+    const double alpha = factor.kind == RQ ? params[factor.slot + 1] : 0;
+    with_kind(factor.kind, [&](auto tag) { differentiate<decltype(tag)::kind>(factor, alpha, rows, cols, parts[f]); });
+  }
+  for (int f = first; f <= last; ++f) {
+    const Factor& factor = kernel.factors[f];
+    const double weight = params[factor.slot];
+    Doubles outer[GROUP], by_weight = {}, by_alpha = {};
+    UNROLL for (int j = 0; j < GROUP; ++j) outer[j] = cotangent[j];
+    for (int other = first; other <= last; ++other) {
+      if (other == f) continue;
+      UNROLL for (int j = 0; j < GROUP; ++j) outer[j] *= parts[other].value[j] * params[kernel.factors[other].slot];
+    }
+    UNROLL for (int j = 0; j < GROUP; ++j) {
+      by_weight += outer[j] * parts[f].value[j];
+      if (factor.kind == RQ) by_alpha += outer[j] * parts[f].by_alpha[j];
+      outer[j] *= parts[f].slope[j];
+    }
+    sums[kernel.dims + factor.slot] += by_weight;
+    if (factor.kind == RQ) sums[kernel.dims + factor.slot + 1] += weight * by_alpha;
+    for (Index d = factor.start; d < factor.start + factor.width; ++d) {
+      const Doubles row = load(rows + d * LANES<double>);
+      Doubles sum = {};
+      if (factor.kind == LINEAR) {
+        UNROLL for (int j = 0; j < GROUP; ++j) sum += outer[j] * cols[j][d];
+      } else {
+        UNROLL for (int j = 0; j < GROUP; ++j) sum += outer[j] * (row - cols[j][d]);
+      }
+      sums[d] += weight * sum;
+    }
+  }
+}
+
+static bool gradient(const Kernel& kernel, const GradientArgs& args, int threads) {
+  constexpr int W = LANES<double>;
+  const Index dims = kernel.dims, outputs = dims + kernel.param_count, count = args.count;
+  const Index row_groups = ceil_div(args.m, W), col_groups = ceil_div(args.n, GROUP);
+  const Buffer<double> work((outputs + dims + count) * W, threads);
+  const Buffer<double> right(args.right ? kernel.batch * col_groups * count * GROUP : 0);
+  if (!work.data || !right.data) return false;
+#pragma omp parallel num_threads(threads) if (threads > 1)
+  {
+    FlushSubnormals flush;
+#pragma omp for schedule(static)
+    for (Index task = 0; task < (args.right ? kernel.batch * col_groups : 0); ++task)
+      for (Index c = 0; c < count; ++c)
+        for (Index j = 0, col = task % col_groups * GROUP; j < GROUP; ++j)
+          right.data[(task * count + c) * GROUP + j] =
+              col + j < args.n ? args.right[(task / col_groups * count + c) * args.n + col + j] : 0;
+
+#pragma omp for schedule(dynamic, 4)
+    for (Index task = 0; task < kernel.batch * row_groups; ++task) {
+      const Index item = task / row_groups, row = task % row_groups * W, size = smaller(W, args.m - row);
+      Doubles* sums = reinterpret_cast<Doubles*>(work.mine());
+      double *rows = work.mine() + outputs * W, *left = rows + dims * W;
+      memset(work.mine(), 0, work.stride * sizeof(double));
+      pack_points(args.rows + (item * args.m + row) * dims, size, W, dims, rows);
+      for (Index c = 0; c < count; ++c)
+        memcpy(left + c * W, args.left + (item * count + c) * args.m + row, size * sizeof(double));
+
+      for (Index col = 0; col < args.n; col += GROUP) {
+        const double* cols[GROUP];
+        Doubles cotangent[GROUP] = {};
+        UNROLL for (int j = 0; j < GROUP; ++j) cols[j] = args.cols + (item * args.n + smaller(col + j, args.n - 1)) * dims;
+        if (args.right) {
+          const double* from = right.data + (item * col_groups * GROUP + col) * count;
+          for (Index c = 0; c < count; ++c) {
+            UNROLL for (int j = 0; j < GROUP; ++j) cotangent[j] += load(left + c * W) * from[c * GROUP + j];
+          }
+        } else {
+          UNROLL for (int j = 0; j < GROUP; ++j) if (col + j < args.n) cotangent[j] = load(left + (col + j) * W);
+        }
+        for (int first = 0, last = 0; last < kernel.factor_count; ++last) {
+          if (!kernel.factors[last].ends_term) continue;
+          add_term(kernel, kernel.params + item * kernel.param_count, first, last, rows, cols, cotangent, sums);
+          first = last + 1;
+        }
+      }
+      for (Index i = 0; i < size; ++i)
+        for (Index k = 0; k < outputs; ++k) args.out[(item * args.m + row + i) * outputs + k] = sums[k][i];
+    }
+  }
+  return true;
+}
+
+}  // namespace gpsample::ISA

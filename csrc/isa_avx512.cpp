@@ -1,0 +1,3 @@
+// setup.py gives this file its instruction-set flags.
+#define ISA avx512
+#include "routines.h"

@@ -1,0 +1,3 @@
+// setup.py gives this file its instruction-set flags.
+#define ISA portable
+#include "routines.h"

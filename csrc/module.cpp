@@ -1,0 +1,127 @@
+// The Python binding. It takes raw addresses: gpsample_torch/backends/cpp.py checks every array.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <string.h>
+
+#include "api.h"
+
+namespace {
+using namespace gpsample;
+
+const Routines* find_routines(const char* name) {
+#ifdef __x86_64__
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (!strcmp(name, "avx512")) return has_avx2 && __builtin_cpu_supports("avx512f") ? &avx512::routines : nullptr;
+  if (!strcmp(name, "avx2")) return has_avx2 ? &avx2::routines : nullptr;
+#endif
+  return strcmp(name, "portable") ? nullptr : &portable::routines;
+}
+
+// Converters for PyArg_ParseTuple's "O&".
+int to_address(PyObject* object, void* target) {
+  void* address = PyLong_AsVoidPtr(object);
+  memcpy(target, &address, sizeof address);
+  return !PyErr_Occurred();
+}
+
+struct Machine {
+  const Routines* routines;
+  int threads;
+};
+
+int to_machine(PyObject* object, void* target) {
+  Machine& machine = *static_cast<Machine*>(target);
+  const char* name;
+  if (!PyArg_ParseTuple(object, "si", &name, &machine.threads)) return 0;
+  machine.routines = find_routines(name);
+  if (!machine.routines) PyErr_Format(PyExc_ValueError, "this processor cannot run the %s build", name);
+  return machine.routines != nullptr;
+}
+
+int to_kernel(PyObject* object, void* target) {
+  Kernel& kernel = *static_cast<Kernel*>(target);
+  const char* table;
+  Py_ssize_t bytes;
+  int single;
+  if (!PyArg_ParseTuple(object, "y#O&LLLp", &table, &bytes, to_address, &kernel.params, &kernel.param_count,
+                        &kernel.batch, &kernel.dims, &single))
+    return 0;
+  kernel.factors = reinterpret_cast<const Factor*>(table);
+  kernel.factor_count = int(bytes / sizeof(Factor));
+  kernel.single = single;
+  return 1;
+}
+
+template <class Routine, class... Arguments> PyObject* run(Routine routine, const Arguments&... arguments) {
+  PyThreadState* state = PyEval_SaveThread();
+  const bool allocated = routine(arguments...);
+  PyEval_RestoreThread(state);
+  if (!allocated) return PyErr_NoMemory();
+  Py_RETURN_NONE;
+}
+
+#define ADDRESS(field) to_address, &a.field
+
+PyObject* matvec(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; MatvecArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&LLdLL", to_machine, &machine, to_kernel, &kernel, ADDRESS(features),
+                        ADDRESS(vectors), ADDRESS(out), &a.n, &a.count, &a.reach, &a.part, &a.parts))
+    return nullptr;
+  return run(machine.routines->matvec, kernel, a, machine.threads);
+}
+
+PyObject* block(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; BlockArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&LL", to_machine, &machine, to_kernel, &kernel, ADDRESS(rows), ADDRESS(cols),
+                        ADDRESS(out), &a.m, &a.n))
+    return nullptr;
+  return run(machine.routines->block, kernel, a, machine.threads);
+}
+
+PyObject* gradient(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; GradientArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&LLL", to_machine, &machine, to_kernel, &kernel, ADDRESS(rows),
+                        ADDRESS(cols), ADDRESS(left), ADDRESS(right), ADDRESS(out), &a.m, &a.n, &a.count))
+    return nullptr;
+  return run(machine.routines->gradient, kernel, a, machine.threads);
+}
+
+PyObject* cholesky(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; CholeskyArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&L", to_machine, &machine, to_kernel, &kernel, ADDRESS(features),
+                        ADDRESS(noise), ADDRESS(upper), ADDRESS(failed), &a.n))
+    return nullptr;
+  return run(machine.routines->cholesky, kernel, a, machine.threads);
+}
+
+PyObject* minres_step(PyObject*, PyObject* tuple) {
+  Machine machine; MinresArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&O&O&O&O&LLL", to_machine, &machine, ADDRESS(product), ADDRESS(current),
+                        ADDRESS(previous), ADDRESS(direction), ADDRESS(older_direction), ADDRESS(solution),
+                        ADDRESS(rotations), ADDRESS(status), ADDRESS(shifts), ADDRESS(gains), &a.columns,
+                        &a.shift_count, &a.n))
+    return nullptr;
+  return run(machine.routines->minres_step, a, machine.threads);
+}
+
+PyObject* cosine_matvec(PyObject*, PyObject* tuple) {
+  Machine machine; CosineArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&LLLL", to_machine, &machine, ADDRESS(features), ADDRESS(frequencies),
+                        ADDRESS(phases), ADDRESS(weights), ADDRESS(out), &a.n, &a.dims, &a.waves, &a.count))
+    return nullptr;
+  return run(machine.routines->cosine_matvec, a, machine.threads);
+}
+
+PyObject* supports(PyObject*, PyObject* tuple) {
+  const char* name;
+  return PyArg_ParseTuple(tuple, "s", &name) ? PyBool_FromLong(find_routines(name) != nullptr) : nullptr;
+}
+
+#define METHOD(name) {#name, name, METH_VARARGS, nullptr}
+PyMethodDef methods[] = {METHOD(matvec),      METHOD(block),         METHOD(gradient), METHOD(cholesky),
+                         METHOD(minres_step), METHOD(cosine_matvec), METHOD(supports), {}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "SIMD kernels on raw addresses.", 0, methods};
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&definition); }

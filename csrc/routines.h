@@ -1,0 +1,26 @@
+// Compiled once per instruction set, into the namespace ISA. Nothing here may use a standard
+// template: the linker could hand its AVX-512 instance to the portable build.
+#pragma once
+#include "block.h"
+#include "cholesky.h"
+#include "cosine.h"
+#include "gradient.h"
+#include "matvec.h"
+#include "minres.h"
+
+namespace gpsample::ISA {
+
+const Routines routines = {
+    [](const Kernel& kernel, const MatvecArgs& args, int threads) {
+      return kernel.single ? matvec<float>(kernel, args, threads) : matvec<double>(kernel, args, threads);
+    },
+    [](const Kernel& kernel, const BlockArgs& args, int threads) {
+      return kernel.single ? block<float>(kernel, args, threads) : block<double>(kernel, args, threads);
+    },
+    gradient,
+    cholesky,
+    minres_step,
+    cosine_matvec,
+};
+
+}  // namespace gpsample::ISA

@@ -1,0 +1,48 @@
+"""Hand-written first derivatives, with an error in place of a wrong second one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+Pullback = Callable[[Tensor, Sequence[bool]], Sequence[Tensor | None]]
+"""From a cotangent, and which inputs want a gradient, to those gradients."""
+
+
+class _RefuseSecondDerivative(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *depends_on: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
+        raise NotImplementedError("gpsample_torch has first derivatives only: a second derivative is not supported")
+
+
+class _Attach(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, result: list[Tensor], pullback: Pullback, *inputs: Tensor) -> Tensor:
+        ctx.pullback = pullback
+        ctx.save_for_backward(*inputs)
+        return result[0].detach()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        with torch.no_grad():
+            gradients = [g if want else None for g, want in zip(ctx.pullback(cotangent, wanted), wanted, strict=True)]
+        if torch.is_grad_enabled():
+            gradients = [g if g is None else _RefuseSecondDerivative.apply(g, cotangent, *inputs) for g in gradients]
+        return None, None, *gradients
+
+
+def wants_gradient(inputs: Sequence[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+
+
+def attach(result: Tensor, pullback: Pullback, inputs: Sequence[Tensor]) -> Tensor:
+    """Makes `result`, which was computed without a graph, a differentiable function of `inputs`."""
+    if not wants_gradient(inputs):
+        return result
+    return _Attach.apply([result], pullback, *(t.clone() if t.is_inference() else t for t in inputs))

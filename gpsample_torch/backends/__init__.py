@@ -1,0 +1,66 @@
+"""The same few operations three times: Triton, C++ and tiled torch."""
+
+import functools
+import importlib
+import warnings
+
+import torch
+
+from . import tiled_torch
+from .interface import Backend
+
+NAMES = ("auto", "triton", "cpp", "torch")
+
+_REMEDIES = {
+    "cpp": "reinstall gpsample_torch with GCC or Clang on the PATH",
+    "triton": "install triton 3.8 or later",
+}
+
+
+class UnavailableBackendError(RuntimeError, ValueError):
+    """A back end was named that this installation lacks."""
+
+
+@functools.cache
+def _load(name: str) -> Backend | str:
+    """The back end, or why it is missing."""
+    try:
+        module = importlib.import_module(".cpp" if name == "cpp" else ".triton_kernels", __name__)
+    except ImportError as error:
+        return f"the {name} back end is not available ({error}): {_REMEDIES[name]}"
+    return module.BACKEND
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    warnings.warn(f"gpsample_torch is using its slower torch back end, because {reason}", RuntimeWarning, stacklevel=2)
+
+
+def check_name(name: str) -> None:
+    if name not in NAMES:
+        raise ValueError(f"backend must be one of {NAMES}, got {name!r}")
+
+
+def select(name: str, device: torch.device) -> Backend:
+    """A named back end runs or raises. "auto" takes the fastest there is, and says so if that is torch."""
+    check_name(name)
+    wanted = {"cpu": "cpp", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
+    if wanted == "torch":
+        return tiled_torch.BACKEND
+    backend = _load(wanted)
+    if isinstance(backend, str):
+        if name != "auto":
+            raise UnavailableBackendError(backend)
+        _warn_once(backend)
+        return tiled_torch.BACKEND
+    if wanted == "cpp" and device.type != "cpu":
+        raise ValueError(f'backend="cpp" needs x on the CPU, not on {device}: use backend="auto"')
+    if wanted == "triton" and device.type != "cuda":
+        from .triton_kernels.launch import INTERPRETED
+
+        if not INTERPRETED:
+            raise ValueError(
+                f'backend="triton" needs x on a CUDA device, not on {device}: move x, use backend="auto", '
+                "or set TRITON_INTERPRET=1 before starting Python"
+            )
+    return backend

@@ -1,0 +1,83 @@
+"""The SIMD kernels of csrc."""
+
+import functools
+import importlib
+import struct
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .interface import Backend, register
+
+_native = importlib.import_module("._native", __package__)
+
+INSTRUCTION_SETS = tuple(name for name in ("avx512", "avx2", "portable") if _native.supports(name))
+"""What this processor can run, best first."""
+
+
+def _kernel(features: Tensor, params: Tensor, table: list[int]) -> tuple[Any, ...]:
+    packed = struct.pack(f"{len(table)}i", *table)
+    batch, _, dims = features.shape
+    return packed, params.data_ptr(), params.shape[-1], batch, dims, features.dtype == torch.float32
+
+
+class _Launchers:
+    def __init__(self, instruction_set: str) -> None:
+        self.instruction_set = instruction_set
+
+    def _call(self, routine: Any, *arguments: Any) -> None:
+        # A new Python thread would see OpenMP's default thread count, not torch's.
+        machine = self.instruction_set, torch.get_num_threads()
+        routine(machine, *(a.data_ptr() if isinstance(a, Tensor) else a for a in arguments))
+
+    def matvec(
+        self, out: Tensor, features: Tensor, params: Tensor, table: list[int], vectors: Tensor, *share: float
+    ) -> None:
+        _, count, n = vectors.shape
+        self._call(_native.matvec, _kernel(features, params, table), features, vectors, out, n, count, *share)
+
+    def block(self, out: Tensor, rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> None:
+        self._call(_native.block, _kernel(rows, params, table), rows, cols, out, *out.shape[1:])
+
+    def gradient(
+        self,
+        out: Tensor,
+        rows: Tensor,
+        cols: Tensor,
+        params: Tensor,
+        table: list[int],
+        left: Tensor,
+        right: Tensor | None,
+    ) -> None:
+        if left.numel() == 0:
+            out.zero_()
+            return
+        arrays = rows, cols, left, 0 if right is None else right, out
+        self._call(_native.gradient, _kernel(rows, params, table), *arrays, rows.shape[1], cols.shape[1], left.shape[1])
+
+    def cholesky(
+        self, out: tuple[Tensor, Tensor], features: Tensor, params: Tensor, table: list[int], noise: Tensor
+    ) -> None:
+        if len(features):
+            self._call(_native.cholesky, _kernel(features, params, table), features, noise, *out, features.shape[1])
+
+    def minres_step(self, _: None, *tensors: Tensor) -> None:
+        self._call(_native.minres_step, *tensors, *tensors[3].shape)
+
+    def cosine_matvec(
+        self, out: Tensor, features: Tensor, frequencies: Tensor, phases: Tensor, weights: Tensor
+    ) -> None:
+        sizes = *features.shape, len(phases), len(weights)
+        self._call(_native.cosine_matvec, features, frequencies, phases, weights, out, *sizes)
+
+
+@functools.cache
+def backend_for(instruction_set: str) -> Backend:
+    launchers = _Launchers(instruction_set)
+    names = "matvec", "block", "gradient", "cholesky", "minres_step", "cosine_matvec"
+    operators = register(instruction_set, ["cpu"], **{name: getattr(launchers, name) for name in names})
+    return Backend("cpp", **operators, check_every=1)
+
+
+BACKEND = backend_for(INSTRUCTION_SETS[0])

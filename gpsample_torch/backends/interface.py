@@ -1,0 +1,154 @@
+"""The operations a back end provides, and their registration as torch.library operators."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .description import CONSTANT, MAX_FACTORS, RBF, RQ, factors_of
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Features are (B, n, D), in the precision of the arithmetic. All other arrays are float64."""
+
+    name: str
+    matvec: Callable[..., Tensor]
+    """(features, params, table, vectors (B, r, n), reach, part, parts): one of `parts` shares of K v.
+
+    Pairs whose squared distance exceeds `reach` may be skipped."""
+    block: Callable[..., Tensor]
+    """(rows, cols, params, table) -> (B, m, n)."""
+    gradient: Callable[..., Tensor]
+    """(rows, cols, params, table, left (B, c, m), right (B, c, n) or None for the identity).
+
+    Each row's part of the gradient of sum(left^T right * K) in its features and in params: (B, m, D + P)."""
+    minres_step: Callable[..., None]
+    cosine_matvec: Callable[..., Tensor]
+    """(features (n, D), frequencies (W, D), phases (W,), weights (r, W)) -> (r, n). Angles are in turns."""
+    cholesky: Callable[..., tuple[Tensor, Tensor]] | None = None
+    """(features, params, table, noise (B, n)) -> upper factors, and which items failed."""
+    check_every: int = 8
+    """Iterations between two looks at the solver's progress, each of which stalls a GPU."""
+    skips_tiles: bool = True
+
+
+def _expect(tensor: Tensor, shape: Sequence[int], like: Tensor, dtype: torch.dtype = torch.float64) -> None:
+    if tensor.shape != tuple(shape) or tensor.dtype != dtype or tensor.device != like.device:
+        raise ValueError(
+            f"expected {dtype} {tuple(shape)} on {like.device}, got {tensor.dtype} {tuple(tensor.shape)} "
+            f"on {tensor.device}"
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def _table_fits(table: tuple[int, ...], dims: int, slots: int) -> bool:
+    factors = factors_of(table)
+    return (
+        0 < len(factors) <= MAX_FACTORS
+        and factors[-1].ends_term == 1
+        and all(RBF <= f.kind <= CONSTANT and 0 <= f.start <= f.start + f.width <= dims for f in factors)
+        and all(0 <= f.slot < slots - (f.kind == RQ) for f in factors)
+    )
+
+
+def _check_kernel(rows: Tensor, cols: Tensor, params: Tensor, table: Sequence[int], single: bool = False) -> None:
+    batch, _, dims = rows.shape
+    dtype = torch.float32 if single and rows.dtype == torch.float32 else torch.float64
+    _expect(rows, rows.shape, rows, dtype)
+    _expect(cols, (batch, cols.shape[1], dims), rows, dtype)
+    _expect(params, (batch, params.shape[-1]), rows)
+    if not _table_fits(tuple(table), dims, params.shape[-1]):
+        raise ValueError("the factor table does not fit the features and parameters")
+
+
+# Each function below checks an operator's arguments and allocates its result. It serves as the fake
+# implementation, and runs before the real one, so no address reaches a kernel unchecked.
+
+
+def _matvec(
+    features: Tensor, params: Tensor, table: list[int], vectors: Tensor, reach: float, part: int, parts: int
+) -> Tensor:
+    _check_kernel(features, features, params, table, single=True)
+    _expect(vectors, (features.shape[0], vectors.shape[1], features.shape[1]), features)
+    if not 0 <= part < parts:
+        raise ValueError(f"there is no part {part} of {parts}")
+    return vectors.new_empty(vectors.shape)
+
+
+def _block(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
+    _check_kernel(rows, cols, params, table, single=True)
+    return rows.new_empty(*rows.shape[:2], cols.shape[1])
+
+
+def _gradient(
+    rows: Tensor, cols: Tensor, params: Tensor, table: list[int], left: Tensor, right: Tensor | None
+) -> Tensor:
+    _check_kernel(rows, cols, params, table)
+    batch, m, dims = rows.shape
+    _expect(left, (batch, cols.shape[1] if right is None else left.shape[1], m), rows)
+    if right is not None:
+        _expect(right, (batch, left.shape[1], cols.shape[1]), rows)
+    return rows.new_empty(batch, m, dims + params.shape[-1])
+
+
+def _cholesky(features: Tensor, params: Tensor, table: list[int], noise: Tensor) -> tuple[Tensor, Tensor]:
+    _check_kernel(features, features, params, table)
+    batch, n, _ = features.shape
+    _expect(noise, (batch, n), features)
+    return features.new_empty(batch, n, n), features.new_empty(batch, dtype=torch.int32)
+
+
+def _minres_step(*tensors: Tensor) -> None:
+    columns, count, n = tensors[3].shape
+    shapes = 3 * [(columns, n)] + 3 * [(columns, count, n)] + [(columns, count, 5), (columns, 6)]
+    for tensor, shape in zip(tensors, shapes + 2 * [(columns, count)], strict=True):
+        _expect(tensor, shape, tensors[0])
+        if not tensor.is_contiguous():
+            raise ValueError("the solver's state must be contiguous")
+
+
+def _cosine_matvec(features: Tensor, frequencies: Tensor, phases: Tensor, weights: Tensor) -> Tensor:
+    (n, dims), (count, waves) = features.shape, weights.shape
+    for tensor, shape in ((features, (n, dims)), (frequencies, (waves, dims)), (phases, (waves,))):
+        _expect(tensor, shape, weights)
+    _expect(weights, (count, waves), weights)
+    return weights.new_empty(count, n)
+
+
+_KERNEL = "Tensor params, int[] table"
+_OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "matvec": (f"(Tensor features, {_KERNEL}, Tensor vectors, float reach, int part, int parts) -> Tensor", _matvec),
+    "block": (f"(Tensor rows, Tensor cols, {_KERNEL}) -> Tensor", _block),
+    "gradient": (f"(Tensor rows, Tensor cols, {_KERNEL}, Tensor left, Tensor? right) -> Tensor", _gradient),
+    "cholesky": (f"(Tensor features, {_KERNEL}, Tensor noise) -> (Tensor, Tensor)", _cholesky),
+    "cosine_matvec": ("(Tensor features, Tensor frequencies, Tensor phases, Tensor weights) -> Tensor", _cosine_matvec),
+    "minres_step": (
+        "(Tensor(a!) product, Tensor current, Tensor(b!) previous, Tensor direction, Tensor(c!) older_direction, "
+        "Tensor(d!) solution, Tensor(e!) rotations, Tensor(f!) status, Tensor shifts, Tensor gains) -> ()",
+        _minres_step,
+    ),
+}
+
+
+def register(prefix: str, devices: Sequence[str], **launchers: Callable[..., None]) -> dict[str, Any]:
+    """Defines gpsample::<prefix>_<name> for each launcher, which is called as launcher(result, *arguments)."""
+    operators = {}
+    for name, launcher in launchers.items():
+        schema, allocate = _OPERATORS[name]
+        qualified = f"gpsample::{prefix}_{name}"
+        torch.library.define(qualified, schema)
+        torch.library.impl(qualified, devices, functools.partial(_run, allocate, launcher))
+        torch.library.register_fake(qualified, allocate)
+        operators[name] = getattr(torch.ops.gpsample, f"{prefix}_{name}").default
+    return operators
+
+
+def _run(allocate: Callable[..., Any], launcher: Callable[..., None], *arguments: Any) -> Any:
+    result = allocate(*arguments)
+    if not isinstance(result, Tensor) or result.numel():
+        launcher(result, *(a.contiguous() if isinstance(a, Tensor) else a for a in arguments))
+    return result

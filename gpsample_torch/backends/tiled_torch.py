@@ -1,0 +1,117 @@
+"""Plain torch ops on tiles of bounded size, for any device."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..linalg.msminres import minres_step
+from .description import CONSTANT, LINEAR, MATERN12, MATERN32, RBF, RQ, Factor, factors_of
+from .interface import Backend
+
+_LN2 = math.log(2)
+
+
+def tile_side(like: Tensor, batch: int = 1) -> int:
+    """Tiles fit the cache on a CPU, and outweigh a launch on a GPU."""
+    entries = 2**17 if like.device.type == "cpu" else 2**24
+    return max(16, math.isqrt(entries // max(batch, 1)))
+
+
+def spans(size: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def symmetric_matvec(
+    tile: Callable[[slice, slice], Tensor], vectors: Tensor, side: int, part: int, parts: int
+) -> Tensor:
+    """One share of K v from the tiles on and above the diagonal, summed in the precision of `vectors`."""
+    out = torch.zeros_like(vectors, memory_format=torch.contiguous_format)
+    strips = list(spans(vectors.shape[-1], side))
+    number = 0
+    for index, rows in enumerate(strips):
+        for cols in strips[index + (part - number) % parts :: parts]:
+            entries = tile(rows, cols).to(vectors.dtype)
+            out[..., cols] += vectors[..., rows] @ entries
+            if rows != cols:
+                out[..., rows] += vectors[..., cols] @ entries.mT
+        number += len(strips) - index
+    return out
+
+
+def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tensor:
+    columns = slice(factor.start, factor.start + factor.width)
+    rows, cols = rows[..., columns], cols[..., columns]
+    if factor.kind == CONSTANT:
+        return rows.new_ones(*rows.shape[:2], cols.shape[1])
+    if factor.kind == LINEAR:
+        # Widened, since a float32 product may run in TF32.
+        return (rows.double() @ cols.double().mT).to(rows.dtype)
+    r = torch.cdist(rows, cols, compute_mode="donot_use_mm_for_euclid_dist")
+    if factor.kind == RBF:
+        return torch.exp2(-r * r)
+    if factor.kind == RQ:
+        return torch.exp(-params[:, factor.slot + 1, None, None] * torch.log1p(r * r))
+    decay = torch.exp2(-r)
+    if factor.kind == MATERN12:
+        return decay
+    p = r * _LN2
+    return (1 + p if factor.kind == MATERN32 else 1 + p + p * p / 3) * decay
+
+
+def _entries(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
+    params = params.to(rows.dtype)
+    terms: list[Tensor] = []
+    starts_term = True
+    for factor in factors_of(table):
+        value = _factor(factor, rows, cols, params) * params[:, factor.slot, None, None]
+        terms.append(value if starts_term else terms.pop() * value)
+        starts_term = bool(factor.ends_term)
+    return sum(terms[1:], terms[0])
+
+
+def _matvec(
+    features: Tensor, params: Tensor, table: list[int], vectors: Tensor, reach: float, part: int, parts: int
+) -> Tensor:
+    def tile(rows: slice, cols: slice) -> Tensor:
+        return _entries(features[:, rows], features[:, cols], params, table)
+
+    return symmetric_matvec(tile, vectors, tile_side(features, len(features)), part, parts)
+
+
+def _block(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
+    out = rows.new_empty(*rows.shape[:2], cols.shape[1])
+    for span in spans(cols.shape[1], max(16, tile_side(rows, len(rows) * rows.shape[1]) ** 2)):
+        out[..., span] = _entries(rows, cols[:, span], params, table)
+    return out
+
+
+def _gradient(
+    rows: Tensor, cols: Tensor, params: Tensor, table: list[int], left: Tensor, right: Tensor | None
+) -> Tensor:
+    dims, side = rows.shape[-1], tile_side(rows, len(rows))
+    out = rows.new_zeros(*rows.shape[:2], dims + params.shape[-1])
+    params = params.detach().requires_grad_()
+    for i in spans(rows.shape[1], side):
+        some = rows[:, i].detach().requires_grad_()
+        for j in spans(cols.shape[1], side):
+            cotangent = left[:, j, i].mT if right is None else left[..., i].mT @ right[..., j]
+            with torch.enable_grad():
+                entries = _entries(some, cols[:, j].detach(), params, table)
+            by_rows, by_params = torch.autograd.grad(entries, (some, params), cotangent, materialize_grads=True)
+            out[:, i, :dims] += by_rows
+            out[:, 0, dims:] += by_params  # callers sum these over the rows
+    return out
+
+
+def _cosine_matvec(features: Tensor, frequencies: Tensor, phases: Tensor, weights: Tensor) -> Tensor:
+    out, side = weights.new_zeros(len(weights), len(features)), tile_side(features)
+    for points in spans(len(features), side):
+        for waves in spans(len(phases), side):
+            angles = torch.addmm(phases[waves, None], frequencies[waves], features[points].T).mul_(math.tau)
+            out[:, points] += weights[:, waves] @ angles.cos_()
+    return out
+
+
+BACKEND = Backend("torch", _matvec, _block, _gradient, minres_step, _cosine_matvec, skips_tiles=False)

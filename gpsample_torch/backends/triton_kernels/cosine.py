@@ -1,0 +1,49 @@
+"""Weighted sums of cosine waves, for random Fourier features. In float64."""
+
+import math
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from . import launch
+
+# sin(2 pi x) / x in powers of x^2, highest first. The library cosine would keep a stack for huge angles.
+_SINE = tl.constexpr(tuple((-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(9, -1, -1)))
+
+
+@triton.jit
+def cosine_kernel(
+    out: tl.tensor, features: tl.tensor, frequencies: tl.tensor, phases: tl.tensor, weights: tl.tensor,
+    n: int, dims: int, waves: int, count: int, POINTS: tl.constexpr, WAVES: tl.constexpr, PANEL: tl.constexpr,
+) -> None:  # fmt: skip
+    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(n, POINTS)
+    i = (program % blocks * POINTS + tl.arange(0, POINTS))[:, None]
+    vector = (program // blocks * PANEL + tl.arange(0, PANEL))[None, :]
+    sums = tl.zeros((POINTS, PANEL), tl.float64)
+    for first in range(0, waves, WAVES):
+        wave = first + tl.arange(0, WAVES).to(tl.int64)
+        clamped = tl.minimum(wave, waves - 1)[None, :]
+        turns = tl.zeros((POINTS, WAVES), tl.float64) + tl.load(phases + clamped)
+        for d in range(dims):
+            turns += tl.load(features + tl.minimum(i, n - 1) * dims + d) * tl.load(frequencies + clamped * dims + d)
+        x = 0.25 - tl.abs(turns - tl.floor(turns + 0.5))
+        series = tl.zeros((POINTS, WAVES), tl.float64)
+        for k in tl.static_range(10):
+            series = series * (x * x) + tl.full((), _SINE[k], tl.float64)
+        if PANEL == 1:
+            sums += tl.sum(x * series * tl.load(weights + wave, mask=wave < waves, other=0)[None, :], 1)[:, None]
+        else:
+            inside = (wave[:, None] < waves) & (vector < count)
+            right = tl.load(weights + vector * waves + wave[:, None], mask=inside, other=0)
+            sums = tl.dot(x * series, right, sums, input_precision="ieee", out_dtype=tl.float64)
+    tl.store(out + vector * n + i, sums, mask=(i < n) & (vector < count))
+
+
+def cosine_matvec(out: Tensor, features: Tensor, frequencies: Tensor, phases: Tensor, weights: Tensor) -> None:
+    count, n = out.shape
+    points, panel = launch.tile(32), 1 if count == 1 else launch.tile(16)
+    launch.run(
+        cosine_kernel, triton.cdiv(n, points) * triton.cdiv(count, panel), out, features, frequencies, phases, weights,
+        n, features.shape[1], len(phases), count, POINTS=points, WAVES=launch.tile(16), PANEL=panel,
+    )  # fmt: skip

@@ -1,0 +1,122 @@
+"""Each row's part of the gradient of sum(G * K), in its features and the parameters. In float64."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from . import launch
+from .entries import (
+    KIND,
+    LINEAR,
+    LN2,
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    RBF,
+    RQ,
+    SLOT,
+    START,
+    WIDTH,
+    profile,
+    separation,
+)
+
+
+@triton.jit
+def _slope(s: tl.tensor, value: tl.tensor, own_hypers: tl.tensor, kind: tl.constexpr) -> tl.tensor:
+    """d value / d row = slope * (row - col), or slope * col for a linear factor."""
+    ln2 = tl.full((), LN2, s.dtype)
+    if kind == RBF:
+        slope = -2 * ln2 * value
+    elif kind == MATERN12:
+        slope = -ln2 * value / tl.sqrt(tl.where(s > 0, s, 1))
+    elif kind == MATERN32:
+        slope = -ln2 * ln2 * profile(s, own_hypers, MATERN12)
+    elif kind == MATERN52:
+        slope = -ln2 * ln2 / 3 * profile(s, own_hypers, MATERN32)
+    elif kind == RQ:
+        slope = -2 * tl.load(own_hypers + 1) * value / (1 + s)
+    else:
+        slope = tl.full(s.shape, 1, s.dtype)
+    return slope
+
+
+@triton.jit
+def _add(sums: tl.tensor, outputs: tl.tensor, output: int, terms: tl.tensor) -> tl.tensor:
+    return sums + tl.where(outputs == output, tl.sum(terms, 1)[:, None], 0)
+
+
+@triton.jit
+def gradient_kernel(
+    out: tl.tensor, rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, left: tl.tensor, right: tl.tensor,
+    m: int, n: int, count: int, runs: int, FACTOR: tl.constexpr, OTHERS: tl.constexpr, DENSE: tl.constexpr,
+    DIMS: tl.constexpr, SLOTS: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr, OUTPUTS: tl.constexpr,
+) -> None:  # fmt: skip
+    """For one FACTOR, times the OTHERS of its term. Its outputs are its features, weight and alpha."""
+    program, blocks, panels = tl.program_id(0).to(tl.int64), tl.cdiv(m, ROWS), tl.cdiv(FACTOR[WIDTH] + 2, OUTPUTS)
+    first, program = program % panels * OUTPUTS, program // panels
+    run, item = program // blocks % runs, program // blocks // runs
+    i = (program % blocks * ROWS + tl.arange(0, ROWS))[:, None]
+    outputs, inner = (first + tl.arange(0, OUTPUTS))[None, :], tl.arange(0, 16)
+    rows += (item * m + tl.minimum(i, m - 1)) * DIMS
+    hypers += item * SLOTS
+    own = hypers + FACTOR[SLOT]
+    zero, sums = tl.zeros((ROWS, COLS), tl.float64), tl.zeros((ROWS, OUTPUTS), tl.float64)
+    for col in range(run * COLS, n, runs * COLS):
+        j = (col + tl.arange(0, COLS))[None, :]
+        here = cols + (item * n + tl.minimum(j, n - 1)) * DIMS
+        if DENSE:
+            outer = tl.load(left + (item * n + j) * m + i, mask=(i < m) & (j < n), other=0)
+        else:
+            outer = zero
+            for c in range(0, count, 16):
+                across, down = c + inner[None, :], c + inner[:, None]
+                a = tl.load(left + (item * count + across) * m + i, mask=(across < count) & (i < m), other=0)
+                b = tl.load(right + (item * count + down) * n + j, mask=(down < count) & (j < n), other=0)
+                outer = tl.dot(a, b, outer, input_precision="ieee", out_dtype=tl.float64)
+        for f in tl.static_range(len(OTHERS)):
+            theirs = hypers + OTHERS[f][SLOT]
+            outer *= tl.load(theirs) * profile(separation(rows, here, zero, OTHERS[f], False), theirs, OTHERS[f][KIND])
+        s = separation(rows, here, zero, FACTOR, False)
+        value = profile(s, own, FACTOR[KIND])
+        sums = _add(sums, outputs, FACTOR[WIDTH], outer * value)
+        outer *= tl.load(own)
+        if FACTOR[KIND] == RQ:
+            sums = _add(sums, outputs, FACTOR[WIDTH] + 1, -outer * value * tl.log(1 + s))
+        outer *= _slope(s, value, own, FACTOR[KIND])
+        for d in range(first, tl.minimum(first + OUTPUTS, FACTOR[WIDTH])):
+            gap = tl.load(here + FACTOR[START] + d)
+            if FACTOR[KIND] == LINEAR:
+                sums = _add(sums, outputs, d, outer * gap)
+            else:
+                sums = _add(sums, outputs, d, outer * (tl.load(rows + FACTOR[START] + d) - gap))
+    target = out + ((item * runs + run) * m + i) * (FACTOR[WIDTH] + 2) + outputs
+    tl.store(target, sums, mask=(i < m) & (outputs < FACTOR[WIDTH] + 2))
+
+
+def gradient(
+    out: Tensor, rows: Tensor, cols: Tensor, params: Tensor, table: list[int], left: Tensor, right: Tensor | None
+) -> None:
+    (batch, m, dims), n = rows.shape, cols.shape[1]
+    height, width, outputs = launch.tile(32), launch.tile(16), 16
+    terms: list[list[tuple[int, ...]]] = [[]]
+    for factor in launch.constant_factors(table):
+        terms[-1].append(factor)
+        if factor[-1]:
+            terms.append([])
+    out.zero_()
+    for term in terms:
+        for index, factor in enumerate(term):
+            kind, start, size, slot, _ = factor
+            programs = batch * triton.cdiv(m, height) * triton.cdiv(size + 2, outputs)
+            runs = launch.split_columns(programs, triton.cdiv(n, width))
+            partial = out.new_empty(batch, runs, m, size + 2)
+            launch.run(
+                gradient_kernel, programs * runs, partial, rows, cols, params, left, left if right is None else right,
+                m, n, left.shape[1], runs, FACTOR=factor, OTHERS=(*term[:index], *term[index + 1 :]),
+                DENSE=right is None, DIMS=dims, SLOTS=params.shape[-1], ROWS=height, COLS=width, OUTPUTS=outputs,
+            )  # fmt: skip
+            sums, slots = torch.sum(partial, 1), 2 if kind == RQ.value else 1
+            out[..., start : start + size] += sums[..., :size]
+            out[..., dims + slot : dims + slot + slots] += sums[..., size : size + slots]

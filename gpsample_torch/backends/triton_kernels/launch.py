@@ -1,0 +1,40 @@
+"""What every launcher shares."""
+
+import contextlib
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from ..description import factors_of
+
+INTERPRETED = bool(triton.knobs.runtime.interpret)
+
+# Enough to fill the largest cards several times over. A constant, so that sums do not depend on the card.
+_TARGET_PROGRAMS = 4 if INTERPRETED else 2048
+
+
+def tile(compiled: int, interpreted: int = 128) -> int:
+    """The interpreter's cost is per operation, whatever its size, so it gets large tiles."""
+    return interpreted if INTERPRETED else compiled
+
+
+def split_columns(programs: int, chunks: int) -> int:
+    """Into how many runs to deal `chunks` of columns, so that few rows still fill the card."""
+    return max(1, min(chunks, _TARGET_PROGRAMS // programs))
+
+
+def constant_factors(table: list[int]) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(factor) for factor in factors_of(table))
+
+
+def options(hip: bool) -> dict[str, Any]:
+    # Left alone, NVIDIA's assembler sometimes spills a few registers to reach the next occupancy step.
+    return {"enable_fp_fusion": True, "num_stages": 1, **({} if hip else {"maxnreg": 255})}
+
+
+def run(kernel: Any, programs: int, first: Tensor, *arguments: Any, **constants: Any) -> None:
+    """Launches on `first`'s device and that device's current stream. Only a grid's first axis is unbounded."""
+    with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
+        kernel[(programs,)](first, *arguments, **constants, **options(torch.version.hip is not None))

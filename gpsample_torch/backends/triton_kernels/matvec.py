@@ -1,0 +1,144 @@
+"""K v. Each program owns a block of rows and a run of columns, so no sum needs an atomic.
+
+A sum runs in the features' precision over one chunk of columns, and in float64 across chunks.
+"""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from torch.nn.functional import pad
+
+from . import launch
+from .entries import entries, weighted
+
+_MOST_HELD_VECTORS, _MOST_HELD_COORDINATES = 4, 16
+
+
+@triton.jit
+def _within_reach(row_box: tl.tensor, col_box: tl.tensor, reach: tl.tensor, DIMS: tl.constexpr) -> tl.tensor:
+    distance = tl.zeros((), row_box.dtype.element_ty)
+    for d in range(DIMS):
+        above = tl.load(row_box + d) - tl.load(col_box + DIMS + d)
+        gap = tl.maximum(tl.maximum(above, tl.load(col_box + d) - tl.load(row_box + DIMS + d)), 0)
+        distance += gap * gap
+    return distance <= reach
+
+
+@triton.jit
+def _held_chunk(
+    held: tl.tuple, cols: tl.tensor, hypers: tl.tensor, zero: tl.tensor,
+    FACTORS: tl.constexpr, DIMS: tl.constexpr, COUNT: tl.constexpr, CHUNK: tl.constexpr, UNROLL: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """Rows stay in registers, and each column arrives as a few scalar loads that all of them share."""
+    sums = [zero for _ in COUNT]
+    for _ in tl.range(CHUNK // UNROLL, loop_unroll_factor=1):
+        for _ in tl.static_range(UNROLL):
+            value = entries(held, cols, hypers, zero, FACTORS, True)
+            sums = [sums[c] + value * tl.load(cols + DIMS + c) for c in COUNT]
+            cols += DIMS + len(COUNT)
+    return sums
+
+
+@triton.jit
+def few_vectors_kernel(
+    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, row_boxes: tl.tensor, col_boxes: tl.tensor,
+    reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int,
+    FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
+    CHUNK: tl.constexpr, COORDINATES: tl.constexpr, COUNT: tl.constexpr, UNROLL: tl.constexpr,
+) -> None:  # fmt: skip
+    program = tl.program_id(0).to(tl.int64)
+    block, run, item = program % blocks, program // blocks % runs, program // blocks // runs
+    packed += item * chunks * CHUNK * (DIMS + len(COUNT))
+    hypers += item * SLOTS
+    index = block * ROWS + tl.arange(0, ROWS)
+    held = [tl.load(packed + tl.minimum(index, n - 1) * (DIMS + len(COUNT)) + d) for d in COORDINATES]
+    zero = tl.zeros((ROWS,), packed.dtype.element_ty)
+    totals = [tl.zeros((ROWS,), tl.float64) for _ in COUNT]
+    row_box = row_boxes + (item * blocks + block) * 2 * DIMS
+    for chunk in range(first + run * stride, chunks, runs * stride):
+        if not SKIP or _within_reach(row_box, col_boxes + (item * chunks + chunk) * 2 * DIMS, reach, DIMS):
+            cols = packed + chunk * CHUNK * (DIMS + len(COUNT))
+            sums = _held_chunk(held, cols, hypers, zero, FACTORS, DIMS, COUNT, CHUNK, UNROLL)
+            totals = [totals[c] + sums[c].to(tl.float64) for c in COUNT]
+    for c in tl.static_range(len(COUNT)):
+        target = out + ((item * runs + run) * len(COUNT) + c) * n + index
+        tl.store(target, weighted(totals[c], hypers, FACTORS), mask=index < n)
+
+
+@triton.jit
+def many_vectors_kernel(
+    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, row_boxes: tl.tensor, col_boxes: tl.tensor,
+    reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int, count: int, panels: int,
+    FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
+    CHUNK: tl.constexpr, COLS: tl.constexpr, PANEL: tl.constexpr,
+) -> None:  # fmt: skip
+    program = tl.program_id(0).to(tl.int64)
+    panel, program = program % panels, program // panels
+    block, run, item = program % blocks, program // blocks % runs, program // blocks // runs
+    width = DIMS + count
+    packed += item * chunks * CHUNK * width
+    hypers += item * SLOTS
+    index, vector = block * ROWS + tl.arange(0, ROWS), panel * PANEL + tl.arange(0, PANEL)
+    rows = packed + tl.minimum(index, n - 1)[:, None] * width
+    zero = tl.zeros((ROWS, COLS), packed.dtype.element_ty)
+    totals = tl.zeros((ROWS, PANEL), tl.float64)
+    row_box = row_boxes + (item * blocks + block) * 2 * DIMS
+    for chunk in range(first + run * stride, chunks, runs * stride):
+        if not SKIP or _within_reach(row_box, col_boxes + (item * chunks + chunk) * 2 * DIMS, reach, DIMS):
+            sums = tl.zeros((ROWS, PANEL), zero.dtype)
+            for offset in tl.range(0, CHUNK, COLS, loop_unroll_factor=1):
+                cols = packed + (chunk * CHUNK + offset + tl.arange(0, COLS)) * width
+                values = entries(rows, cols[None, :], hypers, zero, FACTORS, False)
+                right = tl.load(cols[:, None] + DIMS + vector[None, :], mask=vector[None, :] < count, other=0)
+                sums = tl.dot(values, right, sums, input_precision="ieee", out_dtype=zero.dtype)
+            totals += sums.to(tl.float64)
+    target = out + ((item * runs + run) * count + vector[None, :]) * n + index[:, None]
+    tl.store(target, weighted(totals, hypers, FACTORS), mask=(index[:, None] < n) & (vector[None, :] < count))
+
+
+def _boxes(features: Tensor, size: int) -> Tensor:
+    """The lower and upper corner of each run of `size` points."""
+    filler = features[:, -1:].expand(-1, -features.shape[1] % size, -1)
+    return torch.cat(torch.cat([features, filler], 1).unflatten(1, (-1, size)).aminmax(dim=2), -1)
+
+
+def matvec(
+    out: Tensor,
+    features: Tensor,
+    params: Tensor,
+    table: list[int],
+    vectors: Tensor,
+    reach: float,
+    part: int,
+    parts: int,
+) -> None:
+    (batch, n, dims), count = features.shape, vectors.shape[1]
+    words = features.element_size() // 4
+    factors = launch.constant_factors(table)
+    if count <= _MOST_HELD_VECTORS and 0 < dims <= _MOST_HELD_COORDINATES:
+        registers_per_row = words * (dims + count + 4 * len(factors)) + 2 * count
+        rows_per_thread = max(1, min(8, triton.next_power_of_2(96 // registers_per_row + 1) // 2))
+        rows, chunk, panels = launch.tile(128 * rows_per_thread, 1024), launch.tile(128, 16), 1
+        unroll = 8 if words == 1 and len(factors) == 1 and dims <= 4 else 2
+        kernel, sizes = few_vectors_kernel, []
+        layout = {"COORDINATES": tuple(range(dims)), "COUNT": tuple(range(count)), "UNROLL": unroll}
+    else:
+        rows, chunk, panel = launch.tile(64 // words), launch.tile(256), launch.tile(16 if count <= 16 else 32, 256)
+        panels = triton.cdiv(count, panel)
+        kernel, sizes = many_vectors_kernel, [count, panels]
+        layout = {"COLS": launch.tile(16), "PANEL": panel}
+    # A point's coordinates and vector entries lie together; zero entries make the padding harmless.
+    packed = pad(torch.cat([features, vectors.mT.to(features.dtype)], -1), (0, 0, 0, -n % chunk)).contiguous()
+    blocks, chunks, skip = triton.cdiv(n, rows), triton.cdiv(n, chunk), math.isfinite(reach)
+    runs = launch.split_columns(batch * blocks * panels, triton.cdiv(chunks, parts))
+    partial = out.new_empty(batch, runs, count, n)
+    boxes = (_boxes(features, rows), _boxes(features, chunk)) if skip else (packed, packed)
+    launch.run(
+        kernel, batch * runs * blocks * panels, partial, packed, params.to(features.dtype), *boxes,
+        reach, n, blocks, chunks, part, parts, runs, *sizes,
+        FACTORS=factors, DIMS=dims, SLOTS=params.shape[-1], SKIP=skip, ROWS=rows, CHUNK=chunk, **layout,
+    )  # fmt: skip
+    torch.sum(partial, 1, out=out)

@@ -1,0 +1,103 @@
+"""Checks on the caller's input. Those that need the device's numbers share one read."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FINITE, NON_NEGATIVE, POSITIVE = "finite", "finite and not negative", "finite and positive"
+
+
+def check_range(name: str, low: float, high: float, rule: str) -> None:
+    if not (-math.inf < low <= high < math.inf) or (rule != FINITE and low < 0) or (rule == POSITIVE and low == 0):
+        culprit = high if low > -math.inf and high == math.inf else low
+        raise ValueError(f"{name} must be {rule}, but it holds {culprit:g}: correct or drop those values")
+
+
+def check_fraction(name: str, value: Any) -> None:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise ValueError(f"{name} must be a number strictly between 0 and 1, got {value!r}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def as_real_tensor(name: str, value: Any) -> Tensor:
+    """Tensors and arrays keep a floating dtype. Anything else is read as float64."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            value = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be a tensor or an array of real numbers, got {type(value).__name__}"
+            ) from error
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    return value if value.is_floating_point() else value.double()
+
+
+def as_points(x: Any) -> Tensor:
+    x = as_real_tensor("x", x)
+    if x.ndim == 0 or (x.ndim > 1 and x.shape[-1] == 0):
+        raise ValueError(f"x must have shape (*batch, n, d) with d >= 1, or (n,), got {tuple(x.shape)}")
+    if x.device.type in ("meta", "mps"):
+        raise ValueError(f"x is on the {x.device.type} device, which has no float64 values: move it to the CPU or CUDA")
+    return x[:, None] if x.ndim == 1 else x
+
+
+def on_device(name: str, tensor: Tensor, device: torch.device) -> Tensor:
+    """As elsewhere in torch, a CPU scalar goes with any device."""
+    if tensor.device == device:
+        return tensor
+    if tensor.ndim == 0 and tensor.device.type == "cpu":
+        return tensor.to(device)
+    raise ValueError(f"{name} is on device {tensor.device} but x is on {device}: move them to one device with .to()")
+
+
+def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
+    """torch.broadcast_shapes, at a tenth of its cost and with the arguments' names in the error."""
+    result: list[int] = []
+    for shape in shapes.values():
+        result = [1] * (len(shape) - len(result)) + result
+        for axis in range(-len(shape), 0):
+            if result[axis] == 1:
+                result[axis] = shape[axis]
+            elif shape[axis] not in (1, result[axis]):
+                listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+                raise ValueError(f"the batch shapes do not broadcast: {listed}")
+    return tuple(result)
+
+
+class Inspection:
+    """Collects range checks on tensors, and settles them with the next read of the device."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self._rules: list[tuple[str, str]] = []
+        self._extremes: list[Tensor] = []
+
+    def take(self, name: str, value: Tensor | float, rule: str) -> Tensor:
+        """A float64 copy of `value` on the device, which later changes to `value` do not reach."""
+        if not isinstance(value, Tensor):
+            check_range(name, value, value, rule)
+            return torch.full((), value, dtype=torch.float64, device=self.device)
+        value = on_device(name, value, self.device).to(torch.float64, copy=True)
+        if value.numel():
+            self._rules.append((name, rule))
+            self._extremes += value.detach().aminmax()
+        return value
+
+    def settle(self, *scalars: Tensor) -> list[float]:
+        """Raises for the first bad input, and otherwise returns `scalars` as floats."""
+        rules, extremes, self._rules, self._extremes = self._rules, self._extremes, [], []
+        values = torch.stack([*extremes, *scalars]).tolist() if extremes or scalars else []
+        for index, (name, rule) in enumerate(rules):
+            check_range(name, values[2 * index], values[2 * index + 1], rule)
+        return values[len(extremes) :]

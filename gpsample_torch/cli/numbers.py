@@ -1,0 +1,63 @@
+"""Numbers as people write them."""
+
+import math
+import re
+
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "-",
+    "--",
+    "?",
+    ".",
+    "inf",
+    "-inf",
+    "+inf",
+    "infinity",
+    "-infinity",
+}
+
+_SPACES = " '\u00a0\u202f\u2009\u2019"
+
+
+def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}{_SPACES}]\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+_PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_STYLES = {
+    "point": (_grammar(".", ","), str.maketrans("", "", "," + _SPACES)),
+    "comma": (_grammar(",", "."), str.maketrans(",", ".", "." + _SPACES)),
+}
+_WITH_UNIT = re.compile(r"[^\w\s]{0,2}\s?\d[\d.,]*\s?(?:[^\w\s]{1,2}\s?[A-Za-z]?|[A-Za-z]{1,3})?|[-\d].*°.*")
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The finite number in `cell`, if the decimal mark is a "point" or a "comma"."""
+    if not (decimal == "point" and _PLAIN.fullmatch(cell)):
+        grammar, translation = _STYLES[decimal]
+        cell = cell.strip().replace("\u2212", "-")
+        if not grammar.fullmatch(cell):
+            return None
+        cell = cell.translate(translation)
+    value = float(cell)
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    return any(parse(cell, decimal) is not None for decimal in _STYLES)
+
+
+def is_text(cell: str) -> bool:
+    return cell.strip().casefold() not in MISSING and not is_number(cell)
+
+
+def has_unit(cell: str) -> bool:
+    """Such as 12 km, 5% or 48.1°N: text, yet perhaps meant as a coordinate."""
+    return is_text(cell) and bool(_WITH_UNIT.fullmatch(cell.strip()))

@@ -1,0 +1,52 @@
+"""Print the a priori bounds for a problem, beside what the library would do."""
+
+import argparse
+import math
+
+import torch
+
+from .. import bounds
+from ..certificate import FAILURE_PROBABILITY
+from ..memory import readable
+from ..methods.planner import make_plan, memory_allowance
+from .arguments import add_problem_arguments, device_of, generator_of, points_of, sampler_of
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+
+
+def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) -> list[str]:
+    if options.noise == 0 or options.outputscale == 0:
+        return ["A priori bounds: none, since they need a positive noise and outputscale."]
+    problem, scale = (n, options.noise, options.tv), {"outputscale": options.outputscale}
+    regime = bounds.nystrom_regime(n, dim)
+    return [
+        f"A priori bounds for tv = {options.tv:g} (KL <= {bounds.kl_from_tv(options.tv):g} suffices; "
+        f"{bounds.indistinguishability_from_tv(options.tv):g}-indistinguishable):",
+        f"  RFF      D = {bounds.rff_features(*problem, FAILURE_PROBABILITY, **scale):.3g} features",
+        f"  CIQ      Q = {bounds.ciq_quadrature_points(*problem, **scale)} quadrature points, "
+        f"J = {bounds.ciq_iterations(*problem, **scale):,} iterations",
+        f"  Nystrom  J = {bounds.nystrom_iterations(*problem, eigenvalue, **scale):,} iterations at rank {math.isqrt(n)}, "
+        f"with the next eigenvalue estimated at {eigenvalue:.2g}",
+        f"           a smooth kernel, decay constant 1: regime {regime.number}, J = O({regime.growth})",
+    ]
+
+
+@torch.no_grad()
+def run(options: argparse.Namespace) -> int:
+    device = device_of(options.device)
+    x = torch.from_numpy(points_of(options, generator_of(options.seed or 0)).values).to(device)
+    n, dim = x.shape
+    specification, inspection = sampler_of(options, dim, device)._specify(x, options.draws)
+    inspection.settle()
+    problem = specification.problem
+    some = torch.linspace(0, n - 1, min(n, max(1024, min(4096, 2 * math.isqrt(n)))), device=device).long()
+    eigenvalues = torch.linalg.eigvalsh(problem.covariance.block(some, some)[0]).flip(0) * n / len(some)
+    eigenvalue = max(0.0, eigenvalues[min(math.isqrt(n), len(some) - 1)].item())
+    print(f"n = {n:,}, d = {dim}, {options.kernel} kernel, noise {options.noise:g}, on {device}")
+    print(*_a_priori(options, n, dim, eigenvalue), sep="\n")
+    print(f"Storing K would take {readable(8 * n * n)} of memory.")
+    plan = make_plan(problem, specification.method, memory_allowance(problem))
+    print(f'With method="{options.method}":', plan.describe(plan.candidates[0]))
+    return 0

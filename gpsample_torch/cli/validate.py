@@ -1,0 +1,51 @@
+"""Test a data set against the process it should come from. Exit status 0 means passed, 1 rejected."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from .. import validation
+from . import dataset
+from .arguments import MODEL_DEFAULTS, add_model_arguments, device_of, model_of
+from .points import read_points
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="points, then values; FILE.json gives the settings")
+    parser.add_argument("--dim", type=int, metavar="D", help="how many columns are coordinates, if there is no record")
+    add_model_arguments(parser, {})
+    parser.add_argument(
+        "--level", type=float, default=0.001, help="the chance of rejecting exact draws (default: 0.001)"
+    )
+    parser.add_argument("--subset-size", type=int, default=4096, help="larger sets are tested on subsets of this size")
+    parser.add_argument("--device", default="cpu")
+
+
+def run(options: argparse.Namespace) -> int:
+    device, path = device_of(options.device), dataset.record_path(options.file)
+    table = torch.from_numpy(read_points(options.file).values).to(device)
+    given = {name: value for name in (*MODEL_DEFAULTS, "dim") if (value := getattr(options, name)) is not None}
+    record = dataset.read_record(path) if path.exists() else {}
+    if not record and not {"dim", "kernel", "lengthscale", "noise"} <= given.keys():
+        raise ValueError(f"there is no record {path}: restore it, or give --dim, --kernel, --lengthscale and --noise")
+    settings = MODEL_DEFAULTS | record.get("settings", {}) | given
+    dim = settings["dim"]
+    if not 0 < dim < table.shape[1]:
+        raise ValueError(f"{options.file} has {table.shape[1]} columns, which is not {dim} coordinates and then values")
+    with options.file.open("rb") as file:
+        if record and record.get("sha256") != dataset.digest_of(file):
+            print(f"note: {options.file} has changed since its record was written, so the certificate is not for it")
+
+    model = model_of(settings, dim, device)
+    verdict = validation.validate(
+        table[:, dim:].T, table[:, :dim], model, level=options.level, subset_size=options.subset_size
+    )
+    for chi_square, rate in zip(verdict.chi_squares, verdict.rejection_rates, strict=True):
+        print(
+            f"{verdict.subset_size} of {len(table)} points: whitened variance {chi_square.variance:.4f} "
+            f"({chi_square.sigmas:+.1f} sigma); Cramer-von Mises at level 0.1 rejected {rate.rate:.0%} of "
+            f"{rate.trials} draws (95% interval {rate.low:.0%} to {rate.high:.0%})"
+        )
+    print(f"{'passed' if verdict.passed else 'rejected'}: p = {verdict.p_value:.3g}, level {options.level:g}")
+    return 0 if verdict.passed else 1

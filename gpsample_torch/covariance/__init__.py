@@ -1,0 +1,1 @@
+"""From a kernel and points to the products, blocks and diagonal of K."""

@@ -1,0 +1,131 @@
+"""What the methods may ask of a batch of kernel matrices."""
+
+import abc
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..backends.interface import Backend
+from ..backends.tiled_torch import spans
+from ..distributed import Team
+from ..progress import Report
+
+Index = Tensor | slice
+ALL = slice(None)
+
+_PANEL = 512
+_SECOND_OF_WORK = 2e10  # in operations, for one CPU thread
+
+
+class Covariance(abc.ABC):
+    """B matrices of size n. Vectors are (B, r, n), and all results are float64.
+
+    Only `item` and `diagonal` record a graph. Call the rest under no_grad, and use the two
+    `gradients` methods, which return one gradient for each of `tensors`.
+    """
+
+    backend: Backend
+    team: Team
+    tensors: tuple[Tensor, ...]
+    points: Tensor
+    """(B, n, D), in coordinates where near points are strongly correlated."""
+    always_semidefinite: bool
+    pair_cost: float
+    """Arithmetic operations for one entry."""
+    has_float32: bool = False
+
+    @property
+    def batch(self) -> int:
+        return self.points.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.points.device
+
+    @abc.abstractmethod
+    def item(self, index: int) -> Self: ...
+
+    @abc.abstractmethod
+    def subsets(self, indices: Tensor) -> Self:
+        """From a single matrix, the batch of its principal submatrices on `indices` (G, m)."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Tensor: ...
+
+    @abc.abstractmethod
+    def entry_error(self) -> Tensor:
+        """(B,): a computed entry is within this much, times sqrt(K_ii K_jj), of the true one."""
+
+    @abc.abstractmethod
+    def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor: ...
+
+    @abc.abstractmethod
+    def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor: ...
+
+    @abc.abstractmethod
+    def block_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:
+        """Of sum(left^T right * K[rows, cols]), on this rank alone. No `right` stands for the identity."""
+
+    @abc.abstractmethod
+    def fingerprint(self) -> list[object]:
+        """Equal for two covariances only if they are the same."""
+
+    def gradients(self, left: Tensor, right: Tensor | None) -> list[Tensor]:
+        """Of sum(left^T right * K), with the rows shared among the team."""
+        left, right = self.team.agree(left), None if right is None else self.team.agree(right)
+        mine = self.team.share(self.n)
+        return [self.team.total(g) for g in self.block_gradients(mine, ALL, left[..., mine], right)]
+
+    def thinned(self, cutoff: float) -> tuple[Self, float]:
+        """A covariance whose products may skip correlations below `cutoff`, and the share of pairs it keeps."""
+        return self, 1.0
+
+    def error_mass(self, weights: Tensor) -> Tensor:
+        """Rounding errors of relative size e have ||W^1/2 E W^1/2||_F <= e times this. One item; may cost a product."""
+        return (self.diagonal() * weights).sum()
+
+    def pieces(self, operations_per_pair: float) -> int:
+        """Into how many calls to cut a pass over K, so that Ctrl-C is heard within seconds."""
+        if self.backend.name != "cpp":
+            return 1
+        work = self.batch * self.n**2 * operations_per_pair / self.team.size
+        return max(1, math.ceil(work / (2 * _SECOND_OF_WORK * torch.get_num_threads())))
+
+    def matvec(self, vectors: Tensor, single: bool = False) -> Tensor:
+        """K v. With `single`, entries and short sums may be float32."""
+        team, vectors = self.team, self.team.agree(vectors)
+        parts = team.size * int(team.least(self.pieces(self.pair_cost / 2 + vectors.shape[1]), self.device))
+        out = self._matvec_part(vectors, single, team.rank, parts)
+        for part in range(team.rank + team.size, parts, team.size):
+            out += self._matvec_part(vectors, single, part, parts)
+        return team.total(out)
+
+    def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
+        """Upper factors of K + diag(noise), and which items failed. Only half of K is ever evaluated."""
+        if self.n <= 2 * _PANEL:
+            matrix = self.block(ALL, ALL)
+            matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
+            lower, failed = torch.linalg.cholesky_ex(matrix.mT)
+            return lower.mT, failed
+        upper = memory.large_matrix(self.batch * self.n, self.n, self.device).view(-1, self.n, self.n)
+        failed = noise.new_zeros(self.batch, dtype=torch.int32)
+        for rows in spans(self.n, _PANEL // 2 if self.n < 16 * _PANEL else _PANEL):
+            done, rest, size = slice(rows.start), slice(rows.start, None), rows.stop - rows.start
+            panel = self.block(rows, rest)
+            panel.diagonal(dim1=-2, dim2=-1).add_(noise[:, rows])
+            panel.baddbmm_(upper[:, done, rows].mT, upper[:, done, rest], alpha=-1)
+            lower, info = torch.linalg.cholesky_ex(panel[..., :size].mT)
+            failed |= info
+            upper[:, rows, done], upper[:, rows, rows] = 0, lower.mT
+            upper[:, rows, rows.stop :] = torch.linalg.solve_triangular(lower, panel[..., size:], upper=False)
+            if report:
+                fraction = rows.stop / self.n
+                report(fraction**2 * (3 - 2 * fraction))
+        return upper, failed

@@ -1,0 +1,37 @@
+"""Between the caller's batch shapes and the single batch dimension used inside."""
+
+import math
+
+from torch import Tensor
+
+
+def flatten_batch(tensor: Tensor, batch: tuple[int, ...], trailing: int) -> Tensor:
+    """Broadcasts all but the last `trailing` dimensions to `batch`, and merges them."""
+    tail = tensor.shape[tensor.ndim - trailing :]
+    if tensor.shape != (*batch, *tail):
+        tensor = tensor.expand((*batch, *tail))
+    return tensor if len(batch) == 1 else tensor.reshape(math.prod(batch), *tail)
+
+
+class Folding:
+    """Rearranges vectors (*leading, m) as (B, r, m), and back.
+
+    `leading` ends in the covariance's batch shape, broadcast. Every dimension along which the covariance
+    does not vary goes into r, so those vectors share each product.
+    """
+
+    def __init__(self, leading: tuple[int, ...], covariance_batch: tuple[int, ...]) -> None:
+        offset = len(leading) - len(covariance_batch)
+        self._varying = [offset + axis for axis, size in enumerate(covariance_batch) if size != 1]
+        self._front = list(range(len(self._varying)))
+        rest = [size for axis, size in enumerate(leading) if axis not in self._varying]
+        self._moved_shape = [*(leading[axis] for axis in self._varying), *rest]
+        self._folded_shape = math.prod(covariance_batch), math.prod(rest)
+
+    def fold(self, vectors: Tensor) -> Tensor:
+        moved = vectors if self._varying == self._front else vectors.movedim(self._varying, self._front)
+        return moved.reshape(*self._folded_shape, vectors.shape[-1])
+
+    def unfold(self, vectors: Tensor) -> Tensor:
+        moved = vectors.reshape(*self._moved_shape, vectors.shape[-1])
+        return moved if self._varying == self._front else moved.movedim(self._front, self._varying)

@@ -1,0 +1,189 @@
+"""A kernel that the back ends evaluate themselves."""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..backends.description import CONSTANT, LINEAR, MATERN12, MATERN32, MATERN52, RBF, RQ, Factor
+from ..backends.interface import Backend
+from ..backends.tiled_torch import spans
+from ..certificate import UNIT_ROUNDOFF
+from ..distributed import Team
+from ..progress import Report
+from .base import Covariance, Index
+from .batches import flatten_batch
+from .spatial import share_within, spatial_order
+from .terms import Terms
+
+_PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
+_MATERN_POLYNOMIAL = {MATERN12: (0, 0), MATERN32: (1, 0), MATERN52: (1, 1 / 3)}
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+
+class FusedCovariance(Covariance):
+    always_semidefinite = True
+    has_float32 = True
+
+    def __init__(self, terms: Terms, batch: tuple[int, ...], backend: Backend, team: Team) -> None:
+        self.backend, self.team = backend, team
+        self.factors: list[Factor] = []
+        self.periodic_radii: dict[int, Tensor] = {}
+        features: list[Tensor] = []
+        params: list[Tensor] = []
+        for term in terms:
+            for piece in term:
+                if piece.radius is not None:
+                    self.periodic_radii[len(features)] = flatten_batch(piece.radius, batch, 1)
+                start, width = sum(f.width for f in self.factors), piece.features.shape[-1]
+                self.factors.append(Factor(piece.kind, start, width, len(params), 0))
+                features.append(flatten_batch(piece.features, batch, 2))
+                params += [flatten_batch(p, batch, 0)[:, None] for p in (piece.weight, piece.alpha) if p is not None]
+            self.factors[-1] = self.factors[-1]._replace(ends_term=1)
+        if not any(factor.width for factor in self.factors):  # the spatial code wants a coordinate
+            features.append(features[0].new_zeros(*features[0].shape[:2], 1))
+        self.points, self.params = self.tensors = _joined(features), _joined(params)
+        self.table = [value for factor in self.factors for value in factor]
+        self.pair_cost = sum(_PROFILE_COST[factor.kind] + 2 * factor.width for factor in self.factors)
+        self.reach = math.inf
+        self._order: Tensor | None = None
+
+    @property
+    def is_radial(self) -> bool:
+        """Whether the kernel is one decreasing function of feature distance."""
+        return len(self.factors) == 1 and self.factors[0].kind <= RQ
+
+    def _with(self, points: Tensor, params: Tensor) -> Self:
+        other = copy.copy(self)
+        other.points, other.params = other.tensors = points, params
+        return other
+
+    def item(self, index: int) -> Self:
+        if self.batch == 1:
+            return self
+        other = self._with(self.points[index, None], self.params[index, None])
+        other.periodic_radii = {place: radii[index, None] for place, radii in self.periodic_radii.items()}
+        return other
+
+    def subsets(self, indices: Tensor) -> Self:
+        return self._with(torch.nn.functional.embedding(indices, self.points[0]), self.params.expand(len(indices), -1))
+
+    def fingerprint(self) -> list[object]:
+        return [self.table, *self.tensors]
+
+    def _features(self, factor: Factor) -> Tensor:
+        return self.points if self.is_radial else self.points[..., factor.start : factor.start + factor.width]
+
+    def diagonal(self) -> Tensor:
+        if self.is_radial:
+            return self.params[:, :1].expand(-1, self.n)
+        total, term = self.points.new_zeros(self.batch, self.n), None
+        for factor in self.factors:
+            value = self.params[:, factor.slot, None]
+            if factor.kind == LINEAR:
+                value = value * self._features(factor).square().sum(-1)
+            term = value if term is None else term * value
+            if factor.ends_term:
+                total, term = total + term, None
+        return total
+
+    def entry_error(self) -> Tensor:
+        # A feature is right to 2 roundings, so a distance is to 4 times the largest feature's.
+        errors = []
+        for place, factor in enumerate(self.factors):
+            if factor.kind > RQ:
+                continue
+            radii = self.periodic_radii.get(place)
+            error = (torch.linalg.vector_norm(self._features(factor), dim=-1) if radii is None else radii).amax(-1)
+            if factor.kind == RQ:  # it is steeper, and alpha multiplies the logarithm's error
+                alpha = self.params[:, factor.slot + 1]
+                error = error * (2 * alpha).sqrt() + alpha
+            errors.append(error)
+        arithmetic = sum(24 + factor.width for factor in self.factors)
+        spread = sum(errors[1:], errors[0]) if errors else self.params.new_zeros(self.batch)
+        return (spread + arithmetic / 4.1) * (4.1 * UNIT_ROUNDOFF)
+
+    def error_mass(self, weights: Tensor) -> Tensor:
+        if not self.is_radial:
+            return super().error_mass(weights)
+        # Every error of a radial entry k is within entry_error * sqrt(k * weight), so small entries add little.
+        return (self.params[0, 0] * (self.matvec(weights[None, None]) * weights).sum()).sqrt()
+
+    def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
+        points = self.points.float() if single else self.points
+        return self.backend.block(points[:, rows], points[:, cols], self.params, self.table).double()
+
+    def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor:
+        points, order = self.points.float() if single else self.points, self._order
+        if order is None:
+            return self.backend.matvec(points, self.params, self.table, vectors, math.inf, part, parts)
+        out = self.backend.matvec(
+            points[:, order], self.params, self.table, vectors[..., order], self.reach, part, parts
+        )
+        return torch.empty_like(out).index_copy_(-1, order, out)
+
+    def _reach(self, cutoff: float) -> float:
+        """A squared distance beyond which the correlation is below `cutoff`."""
+        kind = self.factors[0].kind
+        if kind == RBF:
+            return -math.log2(cutoff)
+        linear, quadratic = _MATERN_POLYNOMIAL[kind]
+        p = 1000.0
+        for _ in range(8):  # the iteration falls towards the root, and stays above it
+            p = math.log((1 + linear * p + quadratic * p * p) / cutoff)
+        return (p / math.log(2)) ** 2
+
+    def thinned(self, cutoff: float) -> tuple[Self, float]:
+        if not (self.is_radial and self.factors[0].kind != RQ and self.backend.skips_tiles and cutoff > 1e-100):
+            return self, 1.0
+        points, reach = self.points[0], 1.001 * self._reach(cutoff)
+        low, high = points.aminmax(dim=0)
+        if self.team.read((high - low).square().sum()) < reach:
+            return self, 1.0
+        order = spatial_order(points)
+        kept = self.team.read(share_within(points, order, reach))
+        if kept > 0.95:
+            return self, 1.0
+        other = copy.copy(self)
+        other._order, other.reach = self.team.agree(order), reach
+        return other, kept
+
+    def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
+        # The fused routine gives an item one thread and a working set that must stay in its cache.
+        if self.backend.cholesky and self.n <= (1536 if self.batch >= torch.get_num_threads() else 512):
+            return self.backend.cholesky(self.points, self.params, self.table, noise)
+        return super().cholesky(noise, report)
+
+    def _row_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:
+        some, others, dims = self.points[:, rows], self.points[:, cols], self.points.shape[-1]
+        out = some.new_empty(*some.shape[:2], dims + self.params.shape[-1])
+        pieces = self.pieces(2 * self.pair_cost + (0 if right is None else right.shape[1]))
+        for span in spans(some.shape[1], math.ceil(self.n / pieces)):
+            out[:, span] = self.backend.gradient(some[:, span], others, self.params, self.table, left[..., span], right)
+        by_points = torch.zeros_like(self.points)
+        if isinstance(rows, Tensor):
+            by_points.index_add_(1, rows, out[..., :dims])
+        else:
+            by_points[:, rows] = out[..., :dims]
+        return [by_points, out[..., dims:].sum(1)]
+
+    def block_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:
+        by_rows, by_params = self._row_gradients(rows, cols, left, right)
+        mirrored = (left.mT, None) if right is None else (right, left)
+        return [by_rows + self._row_gradients(cols, rows, *mirrored)[0], by_params]
+
+    def gradients(self, left: Tensor, right: Tensor | None) -> list[Tensor]:
+        """One pass instead of two, on the symmetrised cotangent."""
+        left, mine = self.team.agree(left), self.team.share(self.n)
+        if right is None:
+            left = left + left.mT
+        else:
+            right = self.team.agree(right)
+            left, right = torch.cat([left, right], 1), torch.cat([right, left], 1)
+        by_points, by_params = self._row_gradients(mine, slice(None), left[..., mine], right)
+        return [self.team.total(by_points), self.team.total(by_params / 2)]

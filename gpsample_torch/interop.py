@@ -1,0 +1,151 @@
+"""A prior as a GPyTorch distribution."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import LinearOperator
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, RootLinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+from .checks import NON_NEGATIVE, Inspection, broadcast_batches
+from .covariance import differentiable
+from .covariance.batches import flatten_batch
+from .methods.options import CIQ, Cholesky, Lanczos
+from .methods.routing import prepare_routes
+from .prior import Prior
+
+__all__ = ["as_gpytorch"]
+
+
+def as_gpytorch(prior: Prior) -> MultivariateNormal:
+    """A MultivariateNormal that samples through this library, also after `add_jitter` or a GaussianLikelihood.
+
+    Without base samples a draw carries the prior's guarantee. GPyTorch's base samples are n wide, which
+    leaves no room for the noise split, so those draws are accurate in the 2-norm but have no TV bound.
+    """
+    if not isinstance(prior, Prior):
+        raise ValueError(f"as_gpytorch takes the result of GPPriorSampler.prepare, got {type(prior).__name__}")
+    return MultivariateNormal(prior.mean, _Law(prior, torch.zeros_like(prior.mean.detach())).operator())
+
+
+class _Law:
+    """A prior's covariance, plus the diagonal `added` (*batch, n) that GPyTorch has put on it since."""
+
+    def __init__(self, prior: Prior, added: Tensor) -> None:
+        self.added = added
+        self.specification = prior._specification._replace(mean=None, batch=tuple(added.shape[:-1]))
+        self.centred = Prior(self.specification, prior._routes)
+        self.covariance, self.own_batch = self.specification.problem.covariance, self.specification.covariance_batch
+        self.noise = self.specification.problem.noise.view(*self.own_batch, added.shape[-1])
+
+    def operator(self) -> "_CovarianceOperator":
+        return _CovarianceOperator((self.noise + self.added).to(self.added.dtype), *self.covariance.tensors, law=self)
+
+    @functools.cached_property
+    def square(self) -> Prior:
+        """The same law, prepared to take n base samples."""
+        problem, method = self.specification.problem, self.specification.method
+        added = self.added
+        for axis, size in enumerate([1] * (added.ndim - 1 - len(self.own_batch)) + list(self.own_batch)):
+            if size == 1 and not (added == added.narrow(axis, 0, 1)).all():
+                raise ValueError("with base samples, a batch of noise needs a prior of that batch shape: expand x")
+            added = added.narrow(axis, 0, size)
+        noise = flatten_batch(self.noise + added.reshape(self.noise.shape), self.own_batch, 1)
+        problem = dataclasses.replace(problem, noise=noise, square_root=True)
+        method = method if isinstance(method, Cholesky | CIQ | Lanczos) else None
+        return Prior(
+            self.specification._replace(problem=problem), prepare_routes(problem, method, Inspection(noise.device))
+        )
+
+
+class _LawOperator(LinearOperator):
+    """The tensors are there for GPyTorch's autograd; the numbers come from `law`."""
+
+    def __init__(self, noise: Tensor, *tensors: Tensor, law: _Law) -> None:
+        super().__init__(noise, *tensors, law=law)
+        self.noise, self.law = noise, law
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.noise.shape, self.noise.shape[-1]])
+
+    def matmul(self, other: Any) -> Any:
+        if not isinstance(other, Tensor):
+            return super().matmul(other)
+        return self._matmul(other[:, None])[..., 0] if other.ndim == 1 else self._matmul(other)
+
+    # LinearOperator would do these by cutting up the tensors, which `law` would not see.
+    def _getitem(self, *indices: Any) -> LinearOperator:
+        if all(isinstance(index, slice) and index == slice(None) for index in indices[2:]):
+            return super()._getitem(*indices)
+        return DenseLinearOperator(self.to_dense())._getitem(*indices)
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense())._permute_batch(*dims)
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense())._unsqueeze_batch(dim)
+
+
+class _RootOperator(_LawOperator):
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        batch = broadcast_batches({"the prior": self.batch_shape, "base_samples": rhs.shape[:-2]})
+        square = self.law.square
+        widened = Prior(square._specification._replace(batch=batch), square._routes)
+        base = rhs.expand(*batch, -1, -1).movedim(-1, 0)[..., : widened.base_size]
+        return widened.rsample(base_samples=base).movedim(0, -1)
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense().mT)
+
+
+class _CovarianceOperator(_LawOperator):
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if rhs.ndim == 1:
+            return self.matmul(rhs)
+        return (
+            differentiable.product(self.law.covariance, self.law.own_batch, rhs).to(rhs.dtype)
+            + self.noise[..., None] * rhs
+        )
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _diagonal(self) -> Tensor:
+        return self.law.centred.variance + self.law.added
+
+    def to_dense(self) -> Tensor:
+        return differentiable.dense(self.law.covariance, self.law.own_batch).to(self.dtype) + self.noise.diag_embed()
+
+    def _bilinear_derivative(self, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
+        left, right = torch.broadcast_tensors(*(v[:, None] if v.ndim == 1 else v for v in (left, right)))
+        rows = [differentiable.as_rows(v, self.law.own_batch)[0] for v in (left, right)]
+        with torch.no_grad():
+            return (left * right).sum(-1).sum_to_size(self.noise.shape), *self.law.covariance.gradients(*rows)
+
+    def _expand_batch(self, batch_shape: Any) -> LinearOperator:
+        return _Law(self.law.centred, self.law.added.expand(*batch_shape, -1)).operator()
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        inspection = Inspection(diag.device)
+        inspection.take("the added diagonal", diag, NON_NEGATIVE)
+        inspection.settle()
+        return _Law(self.law.centred, self.law.added + diag.to(self.dtype)).operator()
+
+    def add_jitter(self, jitter_val: float = 1e-3) -> LinearOperator:
+        return self.add_diagonal(self.noise.new_full((), jitter_val))
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, ZeroLinearOperator):
+            return self
+        return self.add_diagonal(other._diagonal()) if isinstance(other, DiagLinearOperator) else super().__add__(other)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """Adding independent noise to a draw cannot raise its TV distance, so the set-up is kept."""
+        values, added = self.law.centred.rsample((num_samples,)), self.law.added
+        return values + torch.where(added > 0, added, 1).sqrt() * (added > 0) * torch.randn_like(values)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return RootLinearOperator(_RootOperator(*self._args, law=self.law))

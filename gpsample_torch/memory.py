@@ -1,0 +1,48 @@
+"""How much memory a device has left, and the refusal of work that needs more."""
+
+import contextlib
+import mmap
+from pathlib import Path
+
+import psutil
+import torch
+
+_NOT_WORTH_ASKING = 2**26
+
+
+def _container_headroom() -> float:
+    """The operating system reports the host's memory, even where a cgroup allows less."""
+    group = Path("/sys/fs/cgroup")
+    try:
+        usage = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        return int((group / "memory.max").read_text()) - int(usage["anon"])
+    except (OSError, ValueError, KeyError):
+        return float("inf")
+
+
+def available(device: torch.device) -> float:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min(psutil.virtual_memory().available, _container_headroom())
+
+
+def large_matrix(rows: int, cols: int, device: torch.device) -> torch.Tensor:
+    """Uninitialised float64, in huge pages if possible: first touching small ones can cost more than filling them."""
+    if device.type != "cpu" or 8 * rows * cols < _NOT_WORTH_ASKING or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return torch.empty(rows, cols, dtype=torch.float64, device=device)
+    pages = mmap.mmap(-1, 8 * rows * cols, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with contextlib.suppress(OSError):  # a kernel without them
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return torch.frombuffer(pages, dtype=torch.float64).view(rows, cols)
+
+
+def readable(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
+
+
+def require(size: float, device: torch.device, purpose: str, remedy: str) -> None:
+    if size > _NOT_WORTH_ASKING and size > (free := available(device)):
+        raise MemoryError(
+            f"{purpose} needs {readable(size)} of memory, but {device} has {readable(free)} free: {remedy}"
+        )

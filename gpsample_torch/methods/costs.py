@@ -1,0 +1,102 @@
+"""The cost model: nominal seconds and bytes for each way to draw.
+
+The constants in the iteration counts were fitted to runs on RBF and Matérn kernels in 1 to 18
+dimensions, and hold to about a factor of two. They steer the choice and play no part in any bound.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from ..covariance.base import Covariance
+from .cholesky import memory_needed
+from .machine import Machine, machine_for
+from .probes import Screening
+from .whitened import PROBES
+
+
+class Cost(NamedTuple):
+    seconds: float
+    size: float
+
+
+@dataclasses.dataclass(frozen=True)
+class CostModel:
+    """For one item."""
+
+    machine: Machine
+    n: int
+    draws: int
+    pair_cost: float
+    ranks: int
+    kept: float = 1.0
+    """The share of pairs that a product does not skip."""
+    digits: float = 1.0
+    """How far the residual must fall, relative to the default tolerance, on a log scale."""
+    float32: bool = False
+
+    @classmethod
+    def of(cls, covariance: Covariance, draws: int) -> "CostModel":
+        return cls(machine_for(covariance), covariance.n, draws, covariance.pair_cost, covariance.team.size)
+
+    def _time(self, *, entries: float = 0, flops: float = 0, traffic: float = 0, calls: float = 0) -> float:
+        machine = self.machine
+        arithmetic = entries * self.pair_cost / machine.kernel_rate + flops / (0.85 * machine.flops)
+        return arithmetic + traffic / machine.bandwidth + calls * machine.call
+
+    def matvec(self, columns: float) -> float:
+        pairs = self.n**2 * self.kept / self.ranks
+        return self._time(entries=pairs / (2 if self.machine.symmetric else 1), flops=2 * pairs * columns)
+
+    def cholesky(self) -> Cost:
+        n = self.n
+        seconds = self._time(entries=n * n / 2, flops=n**3 / 3 + n * n * self.draws, traffic=32 * n * n, calls=50)
+        return Cost(seconds, memory_needed(1, n))
+
+    def _factor(self, rank: float) -> float:
+        """Pivoted Cholesky, and one more pass of equal work: the rounding term, or the Gram matrix."""
+        size = self.n * rank / self.ranks
+        return self._time(entries=size, flops=2.4 * size * rank, traffic=96 * size, calls=100 + 12 * rank)
+
+    def low_rank(self, rank: float) -> Cost:
+        size = self.n * rank / self.ranks
+        return Cost(self._factor(rank) + self._time(flops=2 * size * self.draws), 8 * (size + rank**2))
+
+    def _solve(self, iterations: float, nodes: int, held: float, single_share: float) -> Cost:
+        """`held` is how many numbers of the preconditioner each product reads."""
+
+        def product(columns: float) -> float:
+            return self._time(flops=2 * held * columns, traffic=8 * held + 100 * self.n * columns, calls=40)
+
+        gain = 1 - single_share * (1 - 1 / self.machine.float32_gain) * self.float32
+        state = 8 * nodes * self.n * self.draws
+        step = gain * self.matvec(self.draws) + product(self.draws) + self._time(traffic=5 * state)
+        confirmation = self.matvec(nodes * self.draws) + product(nodes * self.draws)
+        return Cost(iterations * step + confirmation, 5 * min(state, max(2**27, state / self.draws)))
+
+    def nystrom(self, rank: int, trace: float, screening: Screening) -> Cost:
+        """`trace` is that of what the factor leaves, over the noise."""
+        condition = 1 + 0.8 * trace / (max(rank, 1) * screening.floor)
+        iterations = 5.3 * math.sqrt(condition) * self.digits
+        size = self.n * rank / self.ranks
+        # Where the spectrum stays well above the noise, float32 is good enough sooner.
+        solve = self._solve(iterations, 12, 4 * size, 0.9 if self.machine.slow_float64 or screening.floor > 10 else 0.5)
+        return Cost(self._factor(rank) + solve.seconds, 8 * (size + 3 * rank**2) + solve.size)
+
+    def vecchia(self, neighbours: int, rank: int, screening: Screening) -> Cost:
+        # A leak that falls slowly with the neighbours goes on beyond those that were probed.
+        persistence = min(1.0, screening.leak(63) / max(screening.leak(31), 1e-12))
+        iterations = (2 + math.sqrt(self.n * screening.leak(neighbours)) * (0.7 + 2.5 * persistence**2)) * self.digits
+        width = neighbours + 1
+        size = self.n * width
+        set_up = self._time(
+            entries=size * width / 2,
+            flops=size * width * (width + 2 * rank),
+            traffic=size * (7000 + 16 * rank),
+            calls=600,
+        )
+        held = 6 * size + 2 * self.n * rank
+        probing = 1.3 * iterations * (self.matvec(PROBES) + self._time(traffic=8 * held, calls=100))
+        solve = self._solve(iterations, 6, held, 0.9 if self.machine.slow_float64 else 0.3)
+        seconds = set_up + probing + solve.seconds + (self._factor(rank) * self.ranks if rank else 0)
+        return Cost(seconds, 96 * size + 16 * self.n * rank + solve.size)

@@ -1,0 +1,187 @@
+"""Picks the method, preconditioner and rank for one item, from probes and the cost model."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .. import memory
+from ..preconditioners.partial_cholesky import PartialCholesky
+from . import krylov, lowrank
+from .costs import Cost, CostModel
+from .options import CIQ, RFF, Cholesky, Lanczos, LowRank, Method
+from .probes import Screening, extrapolated_trace, probe_screening
+from .problem import Problem
+
+_PROBING_CALLS = 3000  # what planning an item costs, in small torch operations
+_USABLE_MEMORY = 0.8
+_EXPLORATION = 0.03  # the share of the best plan's cost that may go on looking for a low rank
+_NEIGHBOURS = (15, 31, 63, 127)  # with the point itself, these fill whole SIMD panels
+_RANKS = (16, 32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072)
+
+
+class Candidate(NamedTuple):
+    method: Method
+    cost: Cost | None = None
+
+    def __str__(self) -> str:
+        settings = {name: value for name, value in vars(self.method).items() if value not in (None, "auto")}
+        text = f"{type(self.method).__name__}({', '.join(f'{name}={value!r}' for name, value in settings.items())})"
+        return f"{text}: {self.cost.seconds:.3g} nominal s, {memory.readable(self.cost.size)}" if self.cost else text
+
+
+@dataclasses.dataclass
+class Plan:
+    candidates: list[Candidate]
+    """Cheapest first."""
+    notes: list[str] = dataclasses.field(default_factory=list)
+    factor: PartialCholesky | None = None
+    """The low-rank probe, which the low-rank method carries on from."""
+
+    def take_factor(self) -> PartialCholesky | None:
+        factor, self.factor = self.factor, None
+        return factor
+
+    def describe(self, chosen: Candidate) -> str:
+        others = [f"also considered: {candidate}" for candidate in self.candidates if candidate is not chosen]
+        return "\n  ".join([str(chosen), *self.notes, *others])
+
+
+def memory_allowance(problem: Problem) -> float:
+    """For each item of the batch."""
+    covariance = problem.covariance
+    if covariance.batch * covariance.n**2 < 2**23:
+        return math.inf
+    return (
+        _USABLE_MEMORY
+        * covariance.team.least(memory.available(covariance.device), covariance.device)
+        / covariance.batch
+    )
+
+
+def obviously_dense(problem: Problem, allowance: float) -> bool:
+    model = CostModel.of(problem.covariance, 1)
+    cost = model.cholesky()
+    return (model.n <= 1024 or cost.seconds < _PROBING_CALLS * model.machine.call) and cost.size <= allowance
+
+
+class _Planner:
+    def __init__(self, problem: Problem, allowance: float) -> None:
+        self.problem, self.allowance = problem, allowance
+        self.model = CostModel.of(problem.covariance, problem.draws)
+        self.n, self.notes = problem.covariance.n, list[str]()
+        self.factor, self.target = lowrank.empty_factor(problem), lowrank.trace_target(problem)
+
+    def grow(self, limit: int) -> bool:
+        """One more round of the low-rank probe, if there is any point in it."""
+        factor = self.factor
+        if factor.trace <= self.target or factor.exhausted or factor.rank >= limit:
+            return False
+        lowrank.grow_towards(factor, self.target, limit)
+        return True
+
+    def probe_decay(self) -> None:
+        while self.grow(min(self.n, max(32, min(self.n // 64, 256)))):
+            pass
+
+    def low_rank(self) -> Candidate:
+        rank = self.factor.rank if self.factor.exhausted else lowrank.predicted_rank(self.factor, self.target)
+        return Candidate(LowRank(), self.model.low_rank(min(rank, self.n)))
+
+    def krylov_candidates(self, options: CIQ | Lanczos) -> list[Candidate]:
+        """The best setting of each preconditioner that `options` allows."""
+        problem, screening = self.problem, probe_screening(self.problem)
+        tolerance = 0.1 * problem.rms if problem.summary.noise_free else problem.tv
+        self.model = dataclasses.replace(
+            self.model,
+            kept=krylov.thinned(problem)[1],
+            digits=math.log(math.sqrt(self.n) / tolerance) / 9.3,
+            float32=problem.covariance.has_float32 and options.precision != "float64",
+        )
+        self.notes.append(
+            f"neighbours leave {screening.floor:.3g} times the noise; {screening.leak(31):.2g} nats per point "
+            f"lie beyond the nearest 31; a product visits {self.model.kept:.0%} of the pairs"
+        )
+        families = []
+        if options.preconditioner != "vecchia" and not options.neighbours:
+            families.append(list(self.with_low_rank(options, screening)))
+        if options.preconditioner == "vecchia" or (
+            options.preconditioner == "auto" and (options.neighbours or options.rank is None)
+        ):
+            families.append(list(self.with_vecchia(options, screening)))
+        return [self.ranked(family)[0] for family in families]
+
+    def with_low_rank(self, options: CIQ | Lanczos, screening: Screening) -> Iterator[Candidate]:
+        name = "nystrom" if options.preconditioner == "auto" else options.preconditioner
+        # The default factor stays within half a gigabyte until n is large enough to need more.
+        most = min(max(1, self.n // 2), 1536 if self.n <= 50_000 else 3072)
+        ranks = [options.rank] if isinstance(options.rank, int) else [r for r in _RANKS if r < most] + [most]
+        per_noise = 1 / krylov.jitter_of(self.problem) if self.problem.summary.noise_free else 1
+        for rank in ranks:
+            cost = self.model.nystrom(rank, per_noise * extrapolated_trace(self.factor, rank), screening)
+            yield Candidate(dataclasses.replace(options, preconditioner=name, rank=rank), cost)
+
+    def with_vecchia(self, options: CIQ | Lanczos, screening: Screening) -> Iterator[Candidate]:
+        # Without noise, a smooth kernel's large scales would drown the rest in rounding: draw them apart.
+        finest = screening.floor * krylov.jitter_of(self.problem) / self.problem.summary.variance
+        default = min(self.n, 256) if self.problem.summary.noise_free and finest < 1e-10 * max(self.n, 1e4) else 0
+        rank = options.rank if isinstance(options.rank, int) else default
+        for count in [options.neighbours] if options.neighbours else _NEIGHBOURS:
+            method = dataclasses.replace(options, preconditioner="vecchia", rank=rank, neighbours=count)
+            yield Candidate(method, self.model.vecchia(count, rank, screening))
+
+    def fits(self, candidate: Candidate) -> bool:
+        return candidate.cost is None or candidate.cost.size <= self.allowance
+
+    def ranked(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Those that fit in memory, fastest first; or else the smallest alone, whose set-up will be refused."""
+        fitting = sorted(filter(self.fits, candidates), key=_seconds)
+        return fitting or [min(candidates, key=lambda c: c.cost.size if c.cost else 0)]
+
+    def automatic(self) -> Plan:
+        candidates = [Candidate(Cholesky(), self.model.cholesky())]
+        self.probe_decay()
+        # No Krylov draw takes less than a few products, so probing for one is often pointless.
+        rival = min(_seconds(c) if self.fits(c) else math.inf for c in (*candidates, self.low_rank()))
+        if rival > 10 * self.model.matvec(self.problem.draws) + 4 * _PROBING_CALLS * self.model.machine.call:
+            candidates += self.krylov_candidates(CIQ())
+        best = min(_seconds(c) if self.fits(c) else math.inf for c in candidates)
+        limit = int(min(self.n, self.allowance / 2 / (8 * self.n / self.model.ranks)))
+        while _seconds(self.low_rank()) < best or self.model.low_rank(self.factor.rank).seconds < _EXPLORATION * best:
+            if not self.grow(limit):
+                break
+        self.notes.insert(
+            0, f"rank {self.factor.rank} leaves {self.factor.trace / self.target:.3g} times the trace allowed"
+        )
+        finished = self.factor.trace <= self.target or self.factor.exhausted
+        if not self.problem.square_root or (self.problem.summary.noise_free and not self.problem.noise.any()):
+            candidates.append(self.low_rank())
+        ranked = self.ranked(candidates)
+        if finished:  # its cost has been paid
+            ranked.sort(key=lambda candidate: not isinstance(candidate.method, LowRank))
+        self.notes += [f"does not fit in memory: {c}" for c in candidates if c not in ranked]
+        return Plan(ranked, self.notes, self.factor)
+
+
+def _seconds(candidate: Candidate) -> float:
+    return candidate.cost.seconds if candidate.cost else 0.0
+
+
+def make_plan(problem: Problem, method: Method | None, allowance: float) -> Plan:
+    """Every candidate has all that its set-up needs: for a Krylov method, preconditioner, rank and neighbours."""
+    if method is None:
+        return _Planner(problem, allowance).automatic()
+    if isinstance(method, Cholesky | LowRank | RFF):
+        return Plan([Candidate(method)])
+    n = problem.covariance.n
+    rank = 0 if method.preconditioner == "none" else math.isqrt(n) if method.rank == "sqrt" else method.rank
+    method = dataclasses.replace(method, rank=rank and min(rank, n))
+    if (
+        rank is not None
+        and (method.neighbours or method.preconditioner != "vecchia")
+        and method.preconditioner != "auto"
+    ):
+        return Plan([Candidate(method)])
+    planner = _Planner(problem, allowance)
+    planner.probe_decay()
+    return Plan(planner.ranked(planner.krylov_candidates(method)), planner.notes)

@@ -1,0 +1,57 @@
+"""From a batch of problems to routes that are set up and ready to draw."""
+
+import torch
+
+from ..certificate import CertificationError, NotPositiveSemidefiniteError
+from ..checks import Inspection
+from .cholesky import CholeskyRoute
+from .krylov import KrylovRoute
+from .lowrank import LowRankRoute
+from .options import RFF, Cholesky, LowRank, Method
+from .planner import Plan, make_plan, memory_allowance, obviously_dense
+from .problem import Problem, Route
+from .rff import RFFRoute
+
+# Below this, checking the input together with the result wastes little and saves a stall of the GPU.
+_LIGHT_WORK = 1e11
+
+
+def _set_up(problem: Problem, method: Method, plan: Plan) -> Route:
+    if isinstance(method, LowRank):
+        return LowRankRoute(problem, method, plan.take_factor())
+    plan.take_factor()  # which frees its memory
+    if isinstance(method, Cholesky):
+        return CholeskyRoute(problem, Inspection(problem.covariance.device))
+    return RFFRoute(problem, method) if isinstance(method, RFF) else KrylovRoute(problem, method)
+
+
+@torch.no_grad()
+def _route_item(problem: Problem, method: Method | None, allowance: float) -> tuple[Route, str]:
+    """The cheapest candidate that can certify the item. The plan records any that could not."""
+    plan, failures = make_plan(problem, method, allowance), []
+    for candidate in plan.candidates:
+        try:
+            return _set_up(problem, candidate.method, plan), plan.describe(candidate)
+        except NotPositiveSemidefiniteError:
+            raise
+        except CertificationError as error:
+            plan.notes.append(f"{type(candidate.method).__name__} was tried, but {error}")
+            failures.append(error.with_traceback(None))
+    raise failures[0]
+
+
+def prepare_routes(problem: Problem, method: Method | None, inspection: Inspection) -> list[tuple[Route, str]]:
+    """Routes that cover the batch in order, each with the reason for it.
+
+    Cholesky takes the batch whole. Any other method plans each item alone, so that no item affects another.
+    """
+    batch, n = problem.covariance.batch, problem.covariance.n
+    if batch * n**3 > _LIGHT_WORK:
+        inspection.settle()
+    allowance = memory_allowance(problem)
+    if isinstance(method, Cholesky) or (method is None and obviously_dense(problem, allowance)):
+        reason = "Cholesky(), as asked" if method else f"Cholesky(): at n = {n} it costs less than probing for another"
+        with torch.no_grad():
+            return [(CholeskyRoute(problem, inspection), reason)]
+    inspection.settle()
+    return [_route_item(problem.item(index), method, allowance) for index in range(batch)]

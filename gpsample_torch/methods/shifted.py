@@ -1,0 +1,131 @@
+"""The shifted solves behind a Krylov draw.
+
+The iteration is not trusted. It may drift, and it moves to float32 products once their error no
+longer matters. What is trusted is the true residual, from one more product in float64.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends.tiled_torch import spans
+from ..certificate import NotPositiveSemidefiniteError
+from ..linalg.msminres import ShiftedSolver, reciprocal_or_zero
+from ..linalg.quadrature import Quadrature
+from ..progress import Report
+from .whitened import Whitened
+
+_REFINEMENTS = 4
+_CONFIRMED_AT_ONCE = 2**23
+
+
+@dataclasses.dataclass
+class Tally:
+    matvecs: int = 0
+    used_float32: bool = False
+
+
+class Precision(NamedTuple):
+    float32_error: float = math.inf
+    eager: bool = False
+    """Use float32 from the start and mend the result by refinement, as pays where float64 is slow."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ShiftedSystems:
+    """(B + t_q I) x_q = b, for B = A - split * I with its spectrum above `floor`."""
+
+    whitened: Whitened
+    split: float
+    floor: float
+    ceiling: float
+    rule: Quadrature
+    tolerance: float
+    """On sum_q gains_q ||r_q|| / ||b||."""
+    iterations: int | None
+    precision: Precision
+    solver: type[ShiftedSolver]
+
+    @property
+    def gains(self) -> Tensor:
+        """What a unit residual can add to the error of sum_q w_q (b - t_q x_q)."""
+        return self.rule.weights * self.rule.shifts / (self.floor + self.rule.shifts)
+
+    def root(self, rhs: Tensor, solutions: Tensor) -> Tensor:
+        """B^(1/2) b."""
+        return self.rule.weights.sum() * rhs - (self.rule.weights * self.rule.shifts) @ solutions
+
+    def solve(self, rhs: Tensor, tally: Tally, report: Report) -> Tensor:
+        """(r, Q, n), by the recurrence's own account."""
+        margin = 0.8 if math.isfinite(self.precision.float32_error) else 0.97
+        tolerance = 1e-14 if self.iterations else margin * self.tolerance
+        return self._iterate(rhs, self.rule.shifts, self.gains, tolerance, self.precision, tally, report)
+
+    def solve_and_confirm(self, rhs: Tensor, tally: Tally, report: Report) -> tuple[Tensor, Tensor, float]:
+        """The solutions, each column's true relative error, and the largest of those."""
+        solutions = self.solve(rhs, tally, report)
+        for attempts_left in range(_REFINEMENTS, -1, -1):
+            residuals = self._residuals(rhs, solutions, tally)
+            errors = torch.linalg.vector_norm(residuals, dim=-1) @ self.gains
+            errors *= reciprocal_or_zero(torch.linalg.vector_norm(rhs, dim=-1))
+            largest = self.whitened.covariance.team.read(errors.max())
+            if self.iterations or not attempts_left or not self.tolerance < largest < math.inf:
+                break
+            # Each shift now has a right-hand side of its own.
+            residuals *= (errors > self.tolerance)[:, None, None]
+            shifts, reduction = self.rule.shifts[:, None], 0.5 * self.tolerance / largest
+            precision = self.precision if attempts_left > 1 else Precision()
+            corrections = self._iterate(residuals, shifts, torch.ones_like(shifts), reduction, precision, tally, report)
+            solutions += corrections[:, :, 0]
+        return solutions, errors, largest
+
+    def _residuals(self, rhs: Tensor, solutions: Tensor, tally: Tally) -> Tensor:
+        residuals = torch.addcmul(rhs[:, None], solutions, (self.split - self.rule.shifts)[:, None])
+        for span in spans(len(rhs), max(1, _CONFIRMED_AT_ONCE // solutions[0].numel())):
+            residuals[span] -= self.whitened.times(solutions[span])
+        tally.matvecs += 1
+        return residuals
+
+    def _iterate(
+        self,
+        rhs: Tensor,
+        shifts: Tensor,
+        gains: Tensor,
+        tolerance: float,
+        precision: Precision,
+        tally: Tally,
+        report: Report,
+    ) -> Tensor:
+        covariance = self.whitened.covariance
+        solver = self.solver(
+            rhs, shifts - self.split, gains, tolerance, self.split + self.floor, covariance.backend.minres_step
+        )
+        # In exact arithmetic n steps would do; rounding delays that, by more the worse the conditioning.
+        limit = self.iterations or int(min(40 * math.sqrt(self.ceiling / self.floor), 50 * covariance.n + 5000)) + 64
+        single = precision.eager or precision.float32_error <= 0.2 * tolerance * self.floor / self.ceiling**0.5
+        first_error = math.inf
+        for step in range(1, limit + 1):
+            solver.advance(functools.partial(self.whitened.times, single=single))
+            tally.matvecs += 1
+            tally.used_float32 |= single
+            if step % covariance.backend.check_every and step < limit:
+                continue
+            running, below_floor, error, inverse = covariance.team.read(solver.progress())
+            if below_floor and single:
+                return self._iterate(rhs, shifts, gains, tolerance, Precision(), tally, report)
+            if below_floor and math.isnan(error):
+                raise ValueError("the kernel gave NaN or infinite values on these points: check its parameters")
+            if below_floor:
+                raise NotPositiveSemidefiniteError("the solver met a direction whose variance is below the noise")
+            if not running:
+                break
+            first_error = error if math.isinf(first_error) else first_error
+            converged = math.log(first_error / error) / math.log(first_error / tolerance)
+            report(step / limit if self.iterations else converged)
+            # A product's error reaches the result in proportion to how much the solution has yet to move.
+            single = single or precision.float32_error * error * min(inverse, 1 / self.floor) <= 0.15 * tolerance
+        return solver.solutions()

@@ -1,0 +1,91 @@
+"""The preconditioned matrix A = S^-1 C S^-T of one item, and what is proven about its spectrum."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..certificate import FAILURE_PROBABILITY, CertificationError, NotPositiveSemidefiniteError
+from ..covariance.base import Covariance
+from ..linalg.msminres import Matvec
+from ..linalg.spectrum import Enclosure, enclosures
+from ..preconditioners.base import Diagonal, Preconditioner
+from ..preconditioners.nystrom import RESIDUAL_SLACK
+from ..preconditioners.partial_cholesky import set_up_generator
+from ..progress import Report
+
+PROBES = 4
+_MOST_PROBE_STEPS = 2000
+# Proving a higher floor would cost more probe steps than it saves the solver.
+_GOOD_FLOOR = 0.3
+
+
+class Spectrum(NamedTuple):
+    lo: float
+    hi: float
+    trace: float
+    failure_probability: float = 0.0
+
+
+class Whitened:
+    def __init__(self, covariance: Covariance, noise: Tensor, preconditioner: Preconditioner) -> None:
+        self.covariance, self.noise, self.preconditioner = covariance, noise, preconditioner
+
+    def times(self, vectors: Tensor, single: bool = False) -> Tensor:
+        factor, removed = self.preconditioner.factor, self.preconditioner.removed
+        spread = factor.solve(vectors.reshape(-1, vectors.shape[-1]), transposed=True)
+        product = self.covariance.matvec(spread[None], single)[0].addcmul_(spread, self.noise)
+        if removed is not None:
+            product -= removed.expand(removed.project(spread))
+        return factor.solve(product).reshape(vectors.shape)
+
+    def _probes(self, count: int, seed: int) -> Tensor:
+        return self.noise.new_empty(count, len(self.noise)).normal_(generator=set_up_generator(self.noise.device, seed))
+
+    def spectrum(self, report: Report) -> Spectrum:
+        n, excess = len(self.noise), self.preconditioner.excess
+        if excess is None:
+            return self._probed_spectrum(report)
+        trace = self.covariance.team.read(excess)
+        return Spectrum(1 - RESIDUAL_SLACK, 1 + trace, n + trace)
+
+    def _enclosures(self, matvec: Matvec, seed: int, every: int) -> Iterator[Enclosure]:
+        # Half of the allowance, since the factor's norm may need the other half.
+        probes, read = self._probes(PROBES, seed), self.covariance.team.read
+        for found in enclosures(matvec, probes, FAILURE_PROBABILITY / 2, every, _MOST_PROBE_STEPS):
+            yield Enclosure(*read(found))
+
+    def _probed_spectrum(self, report: Report) -> Spectrum:
+        for found in self._enclosures(self.times, 1, self.covariance.backend.check_every):
+            if not found.smallest_ritz > 0 and self.covariance.always_semidefinite:
+                break
+            if not found.smallest_ritz > 0:
+                raise NotPositiveSemidefiniteError(f"the whitened matrix has the Ritz value {found.smallest_ritz:.2g}")
+            report(found.steps / (6 * math.sqrt(found.largest_ritz / found.smallest_ritz)))
+            if found.lo >= _GOOD_FLOOR * found.smallest_ritz and found.hi < math.inf:
+                return Spectrum(found.lo, found.hi, len(self.noise) * found.hi, FAILURE_PROBABILITY)
+        raise CertificationError(
+            "the Lanczos probes proved no lower bound on the preconditioned spectrum: "
+            'raise rank or neighbours, or use preconditioner="nystrom"'
+        )
+
+    def squared_factor_norm(self, lowest: float, sharp: bool) -> float:
+        """Bounds ||S||^2, by a trace from S S^T <= C / lowest, and if `sharp` by probes too."""
+        factor, removed, read = self.preconditioner.factor, self.preconditioner.removed, self.covariance.team.read
+        if isinstance(factor, Diagonal):
+            return read(self.noise.max())
+        left = self.covariance.diagonal()[0] if removed is None else removed.residual.clamp(min=0)
+        bound = read((left + 2 * self.noise).sum()) / lowest
+        if sharp:
+            bound = min(bound, next(self._enclosures(lambda v: factor.multiply(factor.multiply(v), True), 3, 8)).hi)
+        return bound
+
+    def float32_error(self) -> float:
+        """About ||A v - its float32 version|| for a unit v, from a few rows. It guides; it proves nothing."""
+        n = len(self.noise)
+        spread = self.preconditioner.factor.solve(self._probes(1, seed=2) / math.sqrt(n), transposed=True)[0]
+        rows = slice(None, None, max(1, n // 16))
+        gaps = self.covariance.block(rows, slice(None), single=True) - self.covariance.block(rows, slice(None))
+        size = (gaps[0].square() @ spread.square()).mean().mul(n).sqrt() * spread.norm()
+        return 2 * self.covariance.team.read(size.nan_to_num(math.inf))

@@ -1,0 +1,70 @@
+"""The interface of a preconditioner, and the simplest one."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..covariance.base import Covariance
+from ..progress import Report
+from .partial_cholesky import PartialCholesky
+
+
+class Factor(Protocol):
+    """An invertible matrix S."""
+
+    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor: ...
+
+    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor: ...
+
+
+class Diagonal(NamedTuple):
+    entries: Tensor
+
+    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        return vectors * self.entries
+
+    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        return vectors / self.entries
+
+
+class Product(NamedTuple):
+    outer: Factor
+    inner: Factor
+
+    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        first, second = (self.outer, self.inner) if transposed else (self.inner, self.outer)
+        return second.multiply(first.multiply(vectors, transposed), transposed)
+
+    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        first, second = (self.inner, self.outer) if transposed else (self.outer, self.inner)
+        return second.solve(first.solve(vectors, transposed), transposed)
+
+
+class Request(NamedTuple):
+    covariance: Covariance
+    noise: Tensor
+    """(n,), positive: any jitter is in it."""
+    rank: int
+    neighbours: int
+    remove_low_rank: bool
+    """Whether the low-rank part is to be drawn on its own, instead of going into S."""
+    entry_error: float
+    report: Report
+
+
+class Preconditioner(NamedTuple):
+    """S, for the matrix M = K + noise - L^T L, where L is `removed`, or absent."""
+
+    factor: Factor
+    excess: Tensor | None
+    """If S^-1 M S^-T is known to be the identity plus a semidefinite matrix, a bound on that one's trace."""
+    rank: int = 0
+    removed: PartialCholesky | None = None
+
+
+Builder = Callable[[Request], Preconditioner]
+
+
+def noise_only(request: Request) -> Preconditioner:
+    return Preconditioner(Diagonal(request.noise.sqrt()), (request.covariance.diagonal()[0] / request.noise).sum())

@@ -1,0 +1,35 @@
+"""The symmetric interpolative decomposition K ~ W^T K[skeleton, skeleton] W.
+
+The skeleton comes from pivoted LU on a Gaussian sketch of K, which costs one product with `rank`
+vectors. W interpolates exactly on the skeleton, so what is left is semidefinite, as for Nyström.
+"""
+
+import torch
+
+from ..backends.tiled_torch import spans
+from .base import Preconditioner, Request
+from .nystrom import on_noise, start_factor
+from .partial_cholesky import set_up_generator
+
+
+def _skeleton(request: Request) -> torch.Tensor:
+    covariance, noise = request.covariance, request.noise
+    generator, scale = set_up_generator(noise.device), noise.rsqrt()
+    sketch = noise.new_empty(request.rank, covariance.n)
+    for span in spans(request.rank, 128):
+        probes = sketch[span].normal_(generator=generator)
+        sketch[span] = covariance.matvec((probes * scale)[None])[0] * scale
+        request.report(span.stop / request.rank)
+    moved: dict[int, int] = {}
+    for row, partner in enumerate(covariance.team.read(torch.linalg.lu_factor_ex(sketch.T).pivots - 1)):
+        moved[row], moved[partner] = moved.get(partner, partner), moved.get(row, row)
+    return torch.tensor([moved[row] for row in range(request.rank)], device=noise.device)
+
+
+def build(request: Request) -> Preconditioner:
+    skeleton = _skeleton(request) if request.rank else None
+    factor = start_factor(request)
+    if skeleton is not None:
+        for span in spans(request.rank, 128):
+            factor.add(skeleton[span], request.rank)
+    return on_noise(request, factor)

@@ -1,0 +1,182 @@
+"""K ~ L^T L by blocked, randomly pivoted Cholesky. L is (rank, n), and K is never formed."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..backends.tiled_torch import spans
+from ..certificate import NotPositiveSemidefiniteError, summation_error
+from ..covariance.base import Covariance
+from ..distributed import ALONE
+from ..linalg.cholesky import cholesky_cotangent
+
+SET_UP_SEED = 2211_08036
+
+# A round stops once its pool has lost all but this share of its variance: by then it misrepresents the rest.
+_DEEPEST_ROUND = 1e-3
+_CLEARLY_NEGATIVE = 1e-6
+
+
+def set_up_generator(device: torch.device, seed: int = 0) -> torch.Generator:
+    return torch.Generator(device).manual_seed(SET_UP_SEED + seed)
+
+
+class PartialCholesky:
+    """L = T^-1 K[pivots, :], where T T^T = K[pivots, pivots] + ridge * I.
+
+    A ridge makes K - L^T L semidefinite in spite of rounding. Pivots are drawn in proportion to
+    `weights` times the residual diagonal. If `shared`, each rank holds L for its own points only.
+    """
+
+    def __init__(self, covariance: Covariance, weights: Tensor, ridge: float = 0.0, shared: bool = True) -> None:
+        self.covariance, self.weights, self.ridge = covariance, weights, ridge
+        self.holders = covariance.team if shared else ALONE
+        self.mine = self.holders.share(covariance.n)
+        self.variances = covariance.diagonal()[0]
+        self.residual = self.variances.clone()
+        self.pivots = weights.new_empty(0, dtype=torch.int64)
+        self.exhausted = False
+        self.history: list[tuple[int, float]] = []
+        """The weighted trace of the residual, at each rank passed."""
+        self._rows = weights.new_empty(0, self.mine.stop - self.mine.start)
+        self._triangle_rows: list[Tensor] = []
+        self._generator = set_up_generator(weights.device)
+        self._record()
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+    @property
+    def rows(self) -> Tensor:
+        return self._rows[: self.rank]
+
+    @property
+    def room(self) -> int:
+        """How many more rows fit before L must be copied."""
+        return len(self._rows) - self.rank
+
+    @property
+    def trace(self) -> float:
+        return self.history[-1][1]
+
+    def triangle(self) -> Tensor:
+        padded = [torch.nn.functional.pad(rows, (0, self.rank - rows.shape[1])) for rows in self._triangle_rows]
+        return torch.cat([self.weights.new_empty(0, self.rank), *padded])
+
+    def project(self, vectors: Tensor) -> Tensor:
+        """L v."""
+        return self.holders.total(self.holders.agree(vectors)[:, self.mine] @ self.rows.T)
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """L^T z."""
+        return self.holders.join(self.holders.agree(coefficients) @ self.rows, self.covariance.n)
+
+    def reserve(self, rank: int) -> None:
+        if rank > len(self._rows):
+            size = 8 * rank * (self._rows.shape[1] + rank)
+            memory.require(size, self.weights.device, f"a factor of rank {rank}", "lower the rank")
+            grown = memory.large_matrix(rank, self._rows.shape[1], self.weights.device)
+            grown[: self.rank] = self.rows
+            self._rows = grown
+
+    def grow(self, limit: int, target: float = 0.0) -> None:
+        """One round of pivots, up to a rank of `limit` or down to a trace of about `target`."""
+        mass = (self.residual.clamp(min=0) * self.weights).cumsum(0)
+        count = min(max(96, min(512, len(mass) // 16)), 16 + 2 * (limit - self.rank))
+        # Stratified draws, so that the pool covers the whole of the residual.
+        offsets = torch.rand(count, dtype=mass.dtype, device=mass.device, generator=self._generator)
+        levels = (torch.arange(count, dtype=mass.dtype, device=mass.device) + offsets) * (mass[-1] / count)
+        pool = self.covariance.team.agree(torch.searchsorted(mass, levels).clamp_(max=len(mass) - 1))
+        self.add(pool, min(limit, self.rank + count // 2), max(_DEEPEST_ROUND, 0.3 * target / self.trace))
+
+    def add(self, pool: Tensor, limit: int, enough: float = 0.0) -> None:
+        """Takes pivots from `pool`, in one pass over L."""
+        team, before = self.covariance.team, self.rank
+        known = self._columns(pool)
+        block = torch.addmm(self.covariance.block(pool, pool)[0], known.T, known, alpha=-1)
+        kept = self._choose(block, pool, min(len(pool), limit - before), enough)
+        block = block[kept[:, None], kept]
+        block.diagonal().add_(self.ridge)
+        corner, failed_at = torch.linalg.cholesky_ex(block)
+        size = len(kept) if (info := team.read(failed_at)) == 0 else info - 1
+        if size == 0:
+            self.exhausted = True
+            return
+        chosen, known, corner = pool[kept[:size]], known[:, kept[:size]], team.agree(corner[:size, :size])
+        if size > self.room:
+            self.reserve(before + size)
+        explained, ones = self.residual.new_empty(self._rows.shape[1]), self.residual.new_ones(size)
+        for span in spans(len(explained), self._span(size)):
+            fresh = self.covariance.block(chosen, slice(self.mine.start + span.start, self.mine.start + span.stop))[0]
+            fresh.addmm_(known.T, self._rows[:before, span], alpha=-1)
+            torch.linalg.solve_triangular(corner, fresh, upper=False, out=fresh)
+            self._rows[before : before + size, span] = fresh
+            torch.mv(fresh.mul_(fresh).T, ones, out=explained[span])
+        self.residual -= self.holders.join(explained, self.covariance.n)
+        self.pivots = torch.cat([self.pivots, chosen])
+        self._triangle_rows.append(torch.cat([known.T, corner], 1))
+        self._record()
+
+    def _span(self, rows: int) -> int:
+        return max(512, (2**17 if self.weights.device.type == "cpu" else 2**26) // max(rows, 1))
+
+    def _columns(self, points: Tensor) -> Tensor:
+        if self.holders.size == 1:
+            return self.rows[:, points]
+        held = (points >= self.mine.start) & (points < self.mine.stop)
+        padded = self.rows if self._rows.shape[1] else self.rows.new_zeros(self.rank, 1)
+        return self.holders.total(padded[:, (points - self.mine.start) * held] * held)
+
+    def _choose(self, block: Tensor, pool: Tensor, most: int, enough: float) -> Tensor:
+        """Greedy pivots on the pool's own residual. They keep the interpolation weights, and so rounding, small."""
+        team, weights, start = self.covariance.team, self.weights[pool], block.diagonal()
+        noise_level = 4 * summation_error(self.rank + most) * self.variances[pool] + self.ridge
+        rows, left, chosen, gains = block.new_zeros(most, len(pool)), start - noise_level, [], []
+        for step in range(most):
+            gain, pivot = (left * weights).max(0, keepdim=True)
+            row = block.index_select(0, pivot).addmm_(rows[:step].index_select(1, pivot).T, rows[:step], alpha=-1)[0]
+            torch.mul(row, (row.index_select(0, pivot) + self.ridge).rsqrt(), out=rows[step])
+            left.addcmul_(rows[step], rows[step], value=-1)
+            chosen.append(pivot)
+            gains.append(gain)
+            if step % 8 == 7 and not team.read((left.clamp(min=0) / start.clamp(min=1e-300)).mean()) > enough:
+                break
+        useful = team.read((torch.cat(gains) > 0).cumprod(0).sum())
+        return team.agree(torch.cat(chosen))[:useful]
+
+    def _record(self) -> None:
+        summary = [(self.residual.clamp(min=0) * self.weights).sum(), self.residual.min(), self.variances.max()]
+        trace, lowest, scale = self.covariance.team.read(torch.stack(summary))
+        if not math.isfinite(trace):
+            raise ValueError("the kernel gave NaN or infinite values on these points: check its parameters")
+        if not self.covariance.always_semidefinite and lowest < -_CLEARLY_NEGATIVE * abs(scale):
+            raise NotPositiveSemidefiniteError(f"a conditional variance is {lowest:.2g}")
+        self.history.append((self.rank, trace))
+        self.exhausted = trace == 0 or self.rank == self.covariance.n
+
+    def amplification(self) -> Tensor:
+        """sum_i weight_i s_i^2, with s_i = sqrt(K_ii) + sum_p |w_ip| sqrt(K_pp) for the interpolation weights w.
+
+        An entry error e in the pivots' rows moves entry (i, j) of the residual by at most e s_i s_j.
+        """
+        deviations, upper = self.variances.clamp(min=0).sqrt(), self.triangle().T
+        sizes, at_pivots = deviations[self.mine].clone(), deviations[self.pivots]
+        for span in spans(len(sizes), self._span(self.rank)):
+            sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
+        return self.holders.total((sizes.square() * self.weights[self.mine]).sum())
+
+    def gradients(self, cotangents: Tensor, coefficients: Tensor) -> list[Tensor]:
+        """Of sum(cotangents * expand(coefficients)) in the covariance's tensors, with the pivots fixed."""
+        covariance, team = self.covariance, self.covariance.team
+        if self.rank == 0:
+            return [torch.zeros_like(tensor) for tensor in covariance.tensors]
+        cotangents, coefficients, lower = team.agree(cotangents), team.agree(coefficients), self.triangle()
+        on_pivots = torch.linalg.solve_triangular(lower, coefficients, upper=False, left=False)
+        mine = team.share(covariance.n)
+        direct = covariance.block_gradients(mine, self.pivots, cotangents[None, :, mine], on_pivots[None])
+        inner = cholesky_cotangent(lower.T, coefficients, -self.project(cotangents))
+        through_triangle = covariance.block_gradients(self.pivots, self.pivots, inner[None], None)
+        return [team.total(a) + b for a, b in zip(direct, through_triangle, strict=True)]

@@ -1,0 +1,189 @@
+"""A prior whose set-up has been paid."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from . import memory
+from .autograd import attach, wants_gradient
+from .certificate import Certificate, worst
+from .checks import FINITE, Inspection, as_real_tensor, check_count
+from .covariance.batches import Folding
+from .methods.options import Method
+from .methods.problem import Problem, Route
+
+
+class Draw(NamedTuple):
+    values: Tensor
+    certificate: Certificate
+
+
+class Specification(NamedTuple):
+    """A checked snapshot of everything that defines a prior."""
+
+    problem: Problem
+    method: Method | None
+    covariance_batch: tuple[int, ...]
+    batch: tuple[int, ...]
+    """That of the covariance, broadcast with the mean's."""
+    mean: Tensor | None
+    dtype: torch.dtype
+
+
+def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A draw's control flow depends on its data, so torch.compile must call it, not trace it."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def as_sample_shape(sample_shape: Sequence[int] | int) -> tuple[int, ...]:
+    shape = tuple(sample_shape) if isinstance(sample_shape, Sequence) else (sample_shape,)
+    for size in shape:
+        check_count("each entry of sample_shape", size, least=0)
+    return shape
+
+
+def _differentiable_draw(route: Route, base: Tensor) -> Draw:
+    problem = route.problem
+    team, inputs = problem.covariance.team, (base, problem.noise, *problem.covariance.tensors)
+    keep = wants_gradient(inputs)
+    with torch.no_grad():
+        values, certificate, pullback = route.draw(base.detach().clone() if keep else base, keep)
+        values = team.agree(values)
+    if not keep:
+        return Draw(values, certificate)
+
+    def gradients(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+        team.require_same("gradients of the draw", [cotangent, wanted])
+        by_base, by_noise, by_covariance = pullback(cotangent.contiguous(), any(wanted[1:]))
+        found = [by_base, by_noise, *(by_covariance or [])]
+        found += [None] * (len(inputs) - len(found))
+        return [g if g is None else team.agree(g) for g in found]
+
+    return Draw(attach(values.clone(), gradients, inputs), certificate)
+
+
+class Prior(Distribution):
+    """The law of a GP at fixed points, as `GPPriorSampler.prepare` returns it.
+
+    It is a snapshot: later changes to the sampler's parameters do not reach it.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, specification: Specification, routes: list[tuple[Route, str]]) -> None:
+        self._specification, self._routes = specification, routes
+        self._covariance = specification.problem.covariance
+        super().__init__(torch.Size(specification.batch), torch.Size([self._covariance.n]), validate_args=False)
+
+    @property
+    def base_size(self) -> int:
+        """How many standard normal numbers one draw takes, per batch item."""
+        return max((route.base_size for route, _ in self._routes), default=self._covariance.n)
+
+    @property
+    def mean(self) -> Tensor:
+        mean, dtype = self._specification.mean, self._specification.dtype
+        mean = torch.zeros((), dtype=dtype, device=self._covariance.device) if mean is None else mean.to(dtype)
+        return mean.expand(self._extended_shape())
+
+    @property
+    def variance(self) -> Tensor:
+        total = self._covariance.diagonal() + self._specification.problem.noise
+        total = total.view(*self._specification.covariance_batch, self._covariance.n)
+        return total.to(self._specification.dtype).expand(self._extended_shape())
+
+    def explain(self) -> str:
+        """Which method was chosen, and why."""
+        reasons = [reason for _, reason in self._routes] or ["there is nothing to draw"]
+        return reasons[0] if len(reasons) == 1 else "\n".join(f"item {i}: {text}" for i, text in enumerate(reasons))
+
+    def __repr__(self) -> str:
+        return f"Prior(batch_shape={tuple(self.batch_shape)}, n={self._covariance.n}, base_size={self.base_size})"
+
+    def rsample(
+        self, sample_shape: Any = (), *, generator: torch.Generator | None = None, base_samples: Tensor | None = None
+    ) -> Tensor:
+        """(*sample_shape, *batch, n), differentiable."""
+        return self.draw(sample_shape, generator=generator, base_samples=base_samples).values
+
+    def sample(
+        self, sample_shape: Any = (), *, generator: torch.Generator | None = None, base_samples: Tensor | None = None
+    ) -> Tensor:
+        """`rsample`, without a graph."""
+        with torch.no_grad():
+            return self.rsample(sample_shape, generator=generator, base_samples=base_samples)
+
+    def draw(
+        self, sample_shape: Any = (), *, generator: torch.Generator | None = None, base_samples: Tensor | None = None
+    ) -> Draw:
+        """`rsample`, with its certificate. Raises CertificationError if the tolerance cannot be met."""
+        return outside_compiler(self._draw)(sample_shape, generator, base_samples)
+
+    def _draw(self, sample_shape: Any, generator: torch.Generator | None, base_samples: Tensor | None) -> Draw:
+        specification, team = self._specification, self._covariance.team
+        if team.size == 1:
+            base = self._base_samples(as_sample_shape(sample_shape), generator, base_samples)
+        else:
+            base = self._shared_base_samples(sample_shape, generator, base_samples)
+        shape = (*base.shape[:-1], self._covariance.n)
+        if math.prod(shape) == 0:
+            values, certificate = base.new_zeros(shape), Certificate(0.0, 0.0, backend=self._covariance.backend.name)
+        else:
+            values, certificate = self._centred(base)
+        if specification.mean is not None:
+            values = values + specification.mean
+        return Draw(values.to(specification.dtype).contiguous(), certificate)
+
+    def _centred(self, base: Tensor) -> Draw:
+        folding = Folding(base.shape[:-1], self._specification.covariance_batch)
+        flat = folding.fold(base)
+        if len(self._routes) == 1:
+            values, certificate = _differentiable_draw(self._routes[0][0], flat)
+        else:
+            items = zip(self._routes, flat.split(1), strict=True)
+            draws = [_differentiable_draw(route, item[..., : route.base_size]) for (route, _), item in items]
+            values, certificate = torch.cat([d.values for d in draws]), worst([d.certificate for d in draws])
+        return Draw(folding.unfold(values), certificate)
+
+    def _shared_base_samples(
+        self, sample_shape: Any, generator: torch.Generator | None, given: Tensor | None
+    ) -> Tensor:
+        team = self._covariance.team
+        try:
+            base = self._base_samples(as_sample_shape(sample_shape), generator, given)
+        except (ValueError, MemoryError) as error:
+            team.require_same("input", [], error)
+            raise
+        team.require_same("sample shapes or base samples", [base.shape, given is not None and base])
+        return team.agree(base) if given is None else base
+
+    def _base_samples(self, sample: tuple[int, ...], generator: torch.Generator | None, given: Tensor | None) -> Tensor:
+        device, tail = self._covariance.device, (*self.batch_shape, self.base_size)
+        if given is None:
+            count = math.prod(sample) * math.prod(self.batch_shape)
+            memory.require(
+                8 * count * (tail[-1] + 2 * self._covariance.n), device, f"{count:,} draws", "draw fewer at once"
+            )
+            if generator is not None and not isinstance(generator, torch.Generator):
+                raise ValueError(f"generator must be a torch.Generator, got {generator!r}")
+            source = device if generator is None else generator.device
+            return torch.randn((*sample, *tail), dtype=torch.float64, device=source, generator=generator).to(device)
+        if generator is not None:
+            raise ValueError("base_samples leave nothing to a generator: give one or the other")
+        given = as_real_tensor("base_samples", given)
+        leading = tuple(given.shape[: max(0, given.ndim - len(tail))])
+        if given.shape != (*leading, *tail) or (sample and leading != sample):
+            wanted = ", ".join(map(str, (*(sample or ["*sample"]), *tail)))
+            raise ValueError(
+                f"base_samples must have shape ({wanted}), ending in prior.base_size, got {tuple(given.shape)}"
+            )
+        inspection = Inspection(device)
+        base = inspection.take("base_samples", given, FINITE)
+        inspection.settle()
+        return base

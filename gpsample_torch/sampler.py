@@ -1,0 +1,221 @@
+"""GPPriorSampler, the one class to learn."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from . import backends
+from .checks import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Inspection,
+    as_points,
+    as_real_tensor,
+    broadcast_batches,
+    check_count,
+    check_fraction,
+    check_range,
+    on_device,
+)
+from .covariance.batches import flatten_batch
+from .covariance.build import NamedKernel, build_covariance
+from .covariance.terms import NAMED_KERNELS
+from .distributed import ALONE, Team
+from .methods.options import Method, resolve
+from .methods.problem import Problem
+from .methods.routing import prepare_routes
+from .prior import Prior, Specification, as_sample_shape, outside_compiler
+
+_RULES = {"lengthscale": POSITIVE, "outputscale": NON_NEGATIVE, "noise": NON_NEGATIVE, "mean": FINITE}
+
+
+def _per_point(name: str, values: Tensor, n: int) -> torch.Size:
+    """The batch shape of something that must broadcast to (*batch, n)."""
+    if values.ndim and values.shape[-1] not in (1, n):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, which does not broadcast to (*batch, n) with n = {n}: "
+            "for one value per batch item, end the shape with 1"
+        )
+    return values.shape[:-1]
+
+
+class GPPriorSampler(nn.Module):
+    """Draws y ~ N(mean(x), k(x, x) + diag(noise)), to within a proven distance of that law.
+
+    Args:
+        kernel: any GPyTorch kernel, or "rbf", "matern12", "matern32" or "matern52".
+        noise: a variance that broadcasts to (*batch, n). Zero is allowed.
+        mean: None, a number, a tensor, or a callable of x.
+        lengthscale: with a named kernel; a number, (d,) or (*batch, 1, 1 or d). Default 1.
+        outputscale: with a named kernel; a variance, as a number or (*batch,). Default 1.
+        tv: the total-variation distance allowed between the law of one draw and the exact one.
+        rms: stands in for `tv` where noise is zero: the per-point RMS distance allowed from an exact
+            draw, relative to the prior's standard deviation.
+        method: "auto", "cholesky", "lowrank", "ciq", "lanczos", "rff", or an instance from `methods`.
+        backend: "auto", "triton", "cpp" or "torch". A named one runs or raises.
+        progress: whether to show a bar. By default, only for long work on a terminal.
+        process_group: the torch.distributed ranks that share the work. By default, none.
+    """
+
+    tv: float
+    rms: float
+    method: str | Method
+    backend: str
+    progress: bool | None
+    _team: Team
+    lengthscale: Tensor | float
+    outputscale: Tensor | float
+    noise: Tensor | float
+    mean: Tensor | float | Callable[[Tensor], Tensor] | None
+
+    def __init__(
+        self,
+        kernel: Kernel | str,
+        noise: Tensor | float = 0.0,
+        mean: Tensor | float | Callable[[Tensor], Tensor] | None = None,
+        *,
+        lengthscale: Tensor | float | None = None,
+        outputscale: Tensor | float | None = None,
+        tv: float = 0.01,
+        rms: float = 1e-4,
+        method: str | Method = "auto",
+        backend: str = "auto",
+        progress: bool | None = None,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__()
+        check_fraction("tv", tv)
+        check_fraction("rms", rms)
+        resolve(method)
+        backends.check_name(backend)
+        team = ALONE if process_group is None else Team(process_group)
+        # Past nn.Module's __setattr__, which would be a good part of a small draw's time.
+        vars(self).update(tv=float(tv), rms=float(rms), method=method, backend=backend, progress=progress, _team=team)
+        if isinstance(kernel, str) and kernel in NAMED_KERNELS:
+            self._store("lengthscale", 1.0 if lengthscale is None else lengthscale)
+            self._store("outputscale", 1.0 if outputscale is None else outputscale)
+        elif not isinstance(kernel, Kernel):
+            raise ValueError(f"kernel must be a GPyTorch kernel or one of {tuple(NAMED_KERNELS)}, got {kernel!r}")
+        elif lengthscale is not None or outputscale is not None:
+            raise ValueError("lengthscale and outputscale go with a named kernel only: set them on the GPyTorch kernel")
+        self.kernel = kernel
+        self._store("noise", noise)
+        if mean is None or callable(mean):
+            self.mean = mean
+        else:
+            self._store("mean", mean)
+
+    def _store(self, name: str, value: Any) -> None:
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif isinstance(value, numbers.Real):
+            check_range(name, float(value), float(value), _RULES[name])
+            vars(self)[name] = float(value)
+        else:
+            self.register_buffer(name, as_real_tensor(name, value))
+
+    def _numbers(self) -> dict[str, float]:
+        return {name: vars(self)[name] for name in _RULES if isinstance(vars(self).get(name), numbers.Real)}
+
+    # Plain numbers stay Python floats, which .float() cannot round, yet they belong in the state dict.
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, value in self._numbers().items():
+            destination[prefix + name] = torch.tensor(value, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str],
+        unexpected: list[str], errors: list[str],
+    ) -> None:  # fmt: skip
+        for name in self._numbers():
+            value = state.pop(prefix + name, None)  # torch hands over a copy
+            if value is None:
+                missing.append(prefix + name)
+            elif value.numel() != 1:
+                errors.append(
+                    f"{prefix}{name} is one number here, but has shape {tuple(value.shape)} in the state dict"
+                )
+            else:
+                vars(self)[name] = value.item()
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
+
+    def extra_repr(self) -> str:
+        named = [repr(self.kernel)] if isinstance(self.kernel, str) else []
+        settings = {**self._numbers(), "tv": self.tv, "method": self.method}
+        return ", ".join(named + [f"{name}={value!r}" for name, value in settings.items()])
+
+    def forward(
+        self,
+        x: Any,
+        sample_shape: Sequence[int] = (),
+        *,
+        generator: torch.Generator | None = None,
+        base_samples: Tensor | None = None,
+    ) -> Tensor:
+        """From points (*batch, n, d) to values (*sample_shape, *batch, n), in the dtype and on the device of x."""
+        draws = 1 if base_samples is not None else max(1, math.prod(as_sample_shape(sample_shape)))
+        return self.prepare(x, draws=draws).rsample(sample_shape, generator=generator, base_samples=base_samples)
+
+    def prepare(self, x: Any, *, draws: int = 1) -> Prior:
+        """Pays the set-up once. `draws` is how many to plan for; the prior gives any number."""
+        return outside_compiler(self._prepare)(x, draws)
+
+    def _prepare(self, x: Any, draws: int) -> Prior:
+        specification, inspection = (
+            self._specify(x, draws) if self._team.size == 1 else self._specify_together(x, draws)
+        )
+        if specification.problem.noise.numel() == 0:
+            inspection.settle()
+            return Prior(specification, [])
+        return Prior(specification, prepare_routes(specification.problem, specification.method, inspection))
+
+    def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
+        try:
+            specification, inspection = self._specify(x, draws)
+            inspection.settle()
+        except Exception as error:  # the other ranks must hear of it, or they would wait
+            self._team.require_same("input", [], error)
+            raise
+        problem = specification.problem
+        settings = problem.tv, problem.rms, problem.draws, problem.covariance.backend.name, *specification[1:]
+        self._team.require_same(
+            "points, kernels or settings", [*problem.covariance.fingerprint(), problem.noise, *settings]
+        )
+        return specification, inspection
+
+    def _specify(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
+        check_count("draws", draws)
+        x = as_points(x)
+        n, inspection = x.shape[-2], Inspection(x.device)
+        noise = inspection.take("noise", self.noise, NON_NEGATIVE)
+        kernel = (
+            NamedKernel(self.kernel, self.lengthscale, self.outputscale)
+            if isinstance(self.kernel, str)
+            else self.kernel
+        )
+        noise_batch = {"noise": _per_point("noise", noise, n)}
+        covariance, own_batch = build_covariance(kernel, x, noise_batch, self.backend, self._team, inspection)
+        batch, mean = own_batch, None
+        if self.mean is not None:
+            mean = inspection.take("mean", self._mean_at(x), FINITE)
+            batch = broadcast_batches({"x, kernel and noise": own_batch, "mean": _per_point("mean", mean, n)})
+        noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
+        draws *= math.prod(batch) // max(covariance.batch, 1)
+        problem = Problem(covariance, noise, self.tv, self.rms, draws, self.progress if self._team.rank == 0 else False)
+        return Specification(problem, resolve(self.method), own_batch, batch, mean, x.dtype), inspection
+
+    def _mean_at(self, x: Tensor) -> Any:
+        if not callable(self.mean):
+            return self.mean
+        if isinstance(self.mean, nn.Module):
+            for name, parameter in self.mean.named_parameters():
+                x = x.to(on_device(f"the mean's {name}", parameter, x.device).dtype)
+        with torch.autocast(x.device.type, enabled=False):
+            values = self.mean(x)
+        return values if isinstance(values, numbers.Real) else as_real_tensor("the result of mean", values)

@@ -1,0 +1,191 @@
+"""Statistical tests of draws from any sampler. Draws are (count, n) or (n,); covariances are (n, n).
+
+A test can show that a sampler is wrong. Passing one proves little; the certificate is the proof.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from . import memory
+from .backends.tiled_torch import spans
+from .checks import as_points, as_real_tensor, check_count, check_fraction
+from .covariance.base import ALL
+from .preconditioners.partial_cholesky import set_up_generator
+from .prior import Prior
+from .sampler import GPPriorSampler
+
+__all__ = [
+    "ChiSquare",
+    "Rate",
+    "Verdict",
+    "bayes_error_rate",
+    "implied_covariance",
+    "pooled_chi_square",
+    "rejection_rate",
+    "validate",
+    "whiten",
+]
+
+
+class Rate(NamedTuple):
+    """An observed frequency, with its exact 95% interval."""
+
+    rate: float
+    low: float
+    high: float
+    trials: int
+
+
+class ChiSquare(NamedTuple):
+    variance: float
+    """Of the whitened values: 1 for an exact sampler."""
+    sigmas: float
+    p_value: float
+    """Two-sided."""
+
+
+def _rate(hits: int, trials: int) -> Rate:
+    interval = scipy.stats.binomtest(hits, trials).proportion_ci(0.95)
+    return Rate(hits / trials, float(interval.low), float(interval.high), trials)
+
+
+def _as_draws(values: Any, n: int | None = None) -> Tensor:
+    values = torch.atleast_2d(as_real_tensor("values", values).detach()).double()
+    if values.numel() == 0 or n not in (None, values.shape[-1]):
+        raise ValueError(f"values must have shape (count, {n or 'n'}) and not be empty, got {tuple(values.shape)}")
+    if not values.isfinite().all():
+        raise ValueError("values must be finite, but hold NaN or infinity")
+    return values.flatten(0, -2)
+
+
+def _lower_factor(covariance: Any) -> Tensor:
+    lower, failed = torch.linalg.cholesky_ex(as_real_tensor("covariance", covariance).detach().double())
+    if lower.ndim != 2 or failed:
+        raise ValueError("covariance must be one positive definite matrix: include the noise on its diagonal")
+    return lower
+
+
+def _whiten_by(lower: Tensor, values: Any) -> Tensor:
+    return torch.linalg.solve_triangular(lower.T, _as_draws(values, len(lower)), upper=True, left=False)
+
+
+def whiten(values: Any, covariance: Any) -> Tensor:
+    """L^-1 y for each zero-mean draw, where covariance = L L^T. Exact draws become standard normal."""
+    return _whiten_by(_lower_factor(covariance), values)
+
+
+def _cramer_von_mises(whitened: Tensor) -> Any:
+    return scipy.stats.cramervonmises(whitened.cpu().numpy(), "norm", axis=-1).pvalue
+
+
+def rejection_rate(whitened: Any, level: float = 0.1) -> Rate:
+    """How often the Cramér-von Mises test rejects a whitened draw. For an exact sampler it is `level`."""
+    check_fraction("level", level)
+    whitened = _as_draws(whitened)
+    check_count("the number of points", whitened.shape[-1], least=2)
+    return _rate(int((_cramer_von_mises(whitened) < level).sum()), len(whitened))
+
+
+def pooled_chi_square(whitened: Any) -> ChiSquare:
+    """Tests the variance of all whitened values together, which finds far smaller errors."""
+    whitened = _as_draws(whitened)
+    count, total = whitened.numel(), whitened.square().sum().item()
+    tail = min(scipy.stats.chi2.cdf(total, count), scipy.stats.chi2.sf(total, count))
+    return ChiSquare(total / count, (total - count) / math.sqrt(2 * count), min(1.0, 2 * float(tail)))
+
+
+@torch.no_grad()
+def implied_covariance(prior: Prior) -> Tensor:
+    """A prior's covariance (*batch, n, n), read off by feeding it basis vectors.
+
+    This is exact for a linear sampler. A Krylov sampler is linear only to within its tolerance.
+    """
+    size, (n,), mean = prior.base_size, prior.event_shape, prior.mean
+    memory.require(16 * mean.numel() * n, mean.device, "the implied covariance", "use fewer points")
+    centred = Prior(prior._specification._replace(mean=None, dtype=torch.float64), prior._routes)
+    total, places = mean.new_zeros((*mean.shape, n), dtype=torch.float64), torch.arange(size, device=mean.device)
+    for span in spans(size, 1024):
+        basis = (places[span, None] == places).double().view(-1, *[1] * len(prior.batch_shape), size)
+        rows = centred.sample(base_samples=basis.expand(-1, *prior.batch_shape, -1)).movedim(0, -2)
+        total += rows.mT @ rows
+    return total
+
+
+def bayes_error_rate(
+    values: Any, covariance: Any, sampler_covariance: Any, *, generator: torch.Generator | None = None
+) -> Rate:
+    """How often the likelihood-ratio decision errs, on `values` and as many exact draws.
+
+    For a Gaussian sampler no decision does better, and the rate is (1 - TV) / 2.
+    """
+    exact, other = _lower_factor(covariance), _lower_factor(sampler_covariance)
+    values = _as_draws(values, len(exact))
+
+    def favours_sampler(draws: Tensor) -> Tensor:
+        costs = [
+            _whiten_by(lower, draws).square().sum(-1) / 2 + lower.diagonal().log().sum() for lower in (exact, other)
+        ]
+        return costs[1] < costs[0]
+
+    rivals = torch.empty_like(values).normal_(generator=generator) @ exact.T
+    return _rate(int((~favours_sampler(values)).sum() + favours_sampler(rivals).sum()), 2 * len(values))
+
+
+class Verdict(NamedTuple):
+    passed: bool
+    p_value: float
+    """The smallest of all the tests', times their number."""
+    chi_squares: list[ChiSquare]
+    """One for each subset of the points."""
+    rejection_rates: list[Rate]
+    subset_size: int
+
+
+def _subsets(x: Tensor, size: int, count: int, generator: torch.Generator) -> list[Tensor]:
+    """Scattered subsets test the large scales, and patches the small ones."""
+    if len(x) <= size:
+        return [torch.arange(len(x), device=x.device)]
+    shuffled = [torch.randperm(len(x), generator=generator, device=x.device) for _ in range(count)]
+    return [
+        (x - x[order[0]]).norm(dim=-1).topk(size, largest=False).indices if index % 2 else order[:size]
+        for index, order in enumerate(shuffled)
+    ]
+
+
+@torch.no_grad()
+def validate(
+    values: Any, x: Any, model: GPPriorSampler, *, level: float = 0.001, subset_size: int = 4096, subsets: int = 4
+) -> Verdict:
+    """Tests draws at x against the exact law that `model` describes. Exact draws fail with probability <= level.
+
+    Beyond `subset_size` points it tests the marginal laws of several subsets. Where noise is zero, draws
+    and law both get a little independent noise, since the rms promise says nothing of smaller scales.
+    """
+    check_fraction("level", level)
+    check_count("subset_size", subset_size, least=2)
+    check_count("subsets", subsets)
+    x = as_points(x)
+    specification, inspection = model._specify(x, 1)
+    inspection.settle()
+    if specification.batch:
+        raise ValueError("validate takes one batch item at a time")
+    problem, generator = specification.problem, set_up_generator(x.device, 4)
+    values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
+    check_count("the number of points", len(x), least=2)
+    blur = min(1.0, 300 * model.rms) ** 2 * problem.summary.variance if problem.summary.noise_free else 0.0
+    values = values + math.sqrt(blur) * torch.empty_like(values).normal_(generator=generator)
+
+    chi_squares, rates, p_values = [], [], []
+    for subset in _subsets(x, subset_size, subsets, generator):
+        covariance = problem.covariance.subsets(subset[None]).block(ALL, ALL)[0]
+        covariance.diagonal().add_(problem.noise[0, subset] + blur)
+        whitened = whiten(values[:, subset], covariance)
+        chi_squares.append(pooled_chi_square(whitened))
+        rates.append(rejection_rate(whitened))
+        p_values += [chi_squares[-1].p_value, float(_cramer_von_mises(whitened.flatten()))]
+    p_value = min(1.0, len(p_values) * min(p_values))
+    return Verdict(p_value >= level, p_value, chi_squares, rates, min(subset_size, len(x)))

@@ -1,0 +1,75 @@
+import pytest
+import torch
+
+from bench.workloads import WORKLOADS
+from gpsample_torch import GPPriorSampler, memory
+from gpsample_torch.covariance.spatial import earlier_neighbours
+from gpsample_torch.methods import CIQ, Cholesky, LowRank
+from gpsample_torch.methods.planner import make_plan, memory_allowance
+from gpsample_torch.preconditioners.vecchia import SparseRows
+from gpsample_torch.validation import validate
+
+
+@torch.no_grad()
+def choice(name, n, draws=1):
+    problem = WORKLOADS[name].sampler()._specify(WORKLOADS[name].points(n), draws)[0].problem
+    return make_plan(problem, None, memory_allowance(problem)).candidates[0].method
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("smooth", None), ("short", "vecchia"), ("field", "vecchia"), ("rough", "nystrom"), ("wide", "nystrom")],
+)
+def test_each_reference_workload_gets_its_route(name, expected):
+    method = choice(name, 16384)
+    assert method == LowRank() if expected is None else method.preconditioner == expected
+
+
+def test_many_draws_and_memory_change_the_plan(monkeypatch):
+    assert choice("rough", 8192, draws=256) == Cholesky()
+    monkeypatch.setattr(memory, "available", lambda device: 6e8)
+    assert isinstance(choice("rough", 8192, draws=16), CIQ)
+
+
+def test_the_plan_explains_itself_and_repeats():
+    w = WORKLOADS["smooth"]
+    first, second = (w.sampler().prepare(w.points(3000)).explain() for _ in range(2))
+    assert first == second
+    assert first.startswith("LowRank()")
+    assert "also considered: Cholesky()" in first
+
+
+def test_work_that_cannot_fit_is_refused_with_its_size():
+    with pytest.raises(MemoryError, match=r"needs 8,0\d\d\.\d GB"):
+        GPPriorSampler("rbf", 0.1, method="cholesky")(torch.zeros(1_000_000))
+    with pytest.raises(MemoryError, match="draw fewer"):
+        GPPriorSampler("rbf", 0.1)(torch.zeros(100), (10**11,))
+
+
+@pytest.mark.parametrize(("kernel", "lengthscale"), [("matern12", 0.3), ("matern52", 0.3), ("rbf", 0.3)])
+def test_zero_noise_with_repeated_points_beyond_cholesky(kernel, lengthscale, monkeypatch, device):
+    monkeypatch.setattr(memory, "available", lambda device: 3e8)
+    x = torch.rand(3000, 2, dtype=torch.float64, device=device).repeat(2, 1)
+    sampler = GPPriorSampler(kernel, lengthscale=lengthscale)
+    y, certificate = sampler.prepare(x).draw()
+    assert certificate.method != "cholesky"
+    assert certificate.rms_bound <= 1e-4
+    assert (y[:3000] - y[3000:]).square().mean().sqrt() < 1e-4
+    assert validate(y, x, sampler, subset_size=1000).passed
+
+
+def test_neighbours_are_earlier_and_nearly_all_nearest(device):
+    x = torch.randn(3000, 2, dtype=torch.float64, device=device)
+    found, own = earlier_neighbours(x, 10), torch.arange(3000, device=device)[:, None]
+    assert (found < own).all()
+    assert torch.equal((found >= 0).sum(1), own[:, 0].clamp(max=10))
+    exact = torch.cdist(x, x).masked_fill_(own <= own.T, torch.inf).topk(10, largest=False).indices
+    assert (found == exact)[10:].double().mean() > 0.99
+
+
+def test_both_sparse_products_agree(device):
+    offsets, columns = torch.tensor([0, 2, 2, 5], device=device), torch.tensor([0, 2, 0, 1, 2], device=device)
+    matrix, v = SparseRows(offsets, columns, torch.arange(1.0, 6, device=device)), torch.randn(4, 3, device=device)
+    expected = v @ torch.tensor([[1.0, 0, 2], [0, 0, 0], [3, 4, 5]], device=device).T
+    torch.testing.assert_close(matrix.times(v), expected)
+    torch.testing.assert_close(matrix.times_by_gathering(v.T.contiguous()).T, expected)
