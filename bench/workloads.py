@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import gpytorch
 import torch
 
-from gpsample_torch import GPPriorSampler
+from gpsample_torch import Certificate, GPPriorSampler
 
 
 class Workload(NamedTuple):
@@ -35,3 +35,32 @@ WORKLOADS = {
     "rough": Workload("matern12", 10, 0.5, 1e-2),
     "wide": Workload("rbf", 10, 1.0, 1e-2),
 }
+
+
+def kernel_rows(workload: Workload, rows: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+    """Plain torch, with direct differences."""
+    r = torch.cdist(rows, x, compute_mode="donot_use_mm_for_euclid_dist").div_(workload.lengthscale)
+    if workload.kernel == "rbf":
+        return r.square_().mul_(-0.5).exp_()
+    if workload.kernel == "matern12":
+        return r.neg_().exp_()
+    return (1 + r.mul_(3**0.5)).mul_(r.neg_().exp_())
+
+
+def dense_factor(workload: Workload, x: torch.Tensor) -> torch.Tensor:
+    """The peer: K in blocks of rows, then torch's Cholesky, in place."""
+    matrix = x.new_empty(len(x), len(x))
+    for rows, target in zip(x.split(64), matrix.split(64), strict=True):
+        target.copy_(kernel_rows(workload, rows, x))
+    matrix.diagonal().add_(workload.noise)
+    return torch.linalg.cholesky(matrix.T, out=matrix.T)
+
+
+def dense_draw(name: str, n: int, device: str = "cpu") -> None:
+    x = WORKLOADS[name].points(n, device)
+    dense_factor(WORKLOADS[name], x) @ torch.randn_like(x[:, 0])
+
+
+def certified_draw(name: str, n: int, method: Any = "auto", draws: int = 1) -> Certificate:
+    workload = WORKLOADS[name]
+    return workload.sampler(method=method).prepare(workload.points(n), draws=draws).draw((draws,)).certificate

@@ -1,5 +1,6 @@
 """The same few operations three times: Triton, C++ and tiled torch."""
 
+import copyreg
 import functools
 import importlib
 import warnings
@@ -34,6 +35,13 @@ def _load(name: str) -> Backend | str:
 @functools.cache
 def _warn_once(reason: str) -> None:
     warnings.warn(f"gpsample_torch is using its slower torch back end, because {reason}", RuntimeWarning, stacklevel=2)
+
+
+def _restore(name: str) -> Backend:
+    return select(name, torch.device("cuda" if name == "triton" else "cpu"))
+
+
+copyreg.pickle(Backend, lambda backend: (_restore, (backend.name,)))  # operators cannot be pickled
 
 
 def check_name(name: str) -> None:

@@ -52,7 +52,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     points = parser.add_argument_group("the points: a file, or N(0, I/D)")
     points.add_argument("--points", type=Path, metavar="FILE", help=".npy, .csv, .tsv or .txt")
     points.add_argument("--columns", metavar="A,B", help="names, or numbers from 1 (default: every numeric column)")
-    points.add_argument("--n", type=int)
+    points.add_argument("--n", "-n", type=int, help="write -n under torchrun, which claims --n for itself")
     points.add_argument("--dim", type=int, metavar="D")
     text = parser.add_argument_group("for a text file that is ambiguous")
     text.add_argument("--encoding", help="such as cp1250")

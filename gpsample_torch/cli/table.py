@@ -63,6 +63,8 @@ class TextTable:
         above, body = self._split(sample)
         headers = [row for row in above if all(_cell(row, column).strip() for column in self._numeric[1:])]
         self._start = body[0].line
+        if len(above) > 1:
+            self.notes.append(f"the points start on line {self._start}; the lines above are taken as titles and names")
         self._columns_held = Counter(map(_width, body)).most_common(1)[0][0]
         self._check_commas(above, body)
         header = self._header(headers, columns)

@@ -67,11 +67,13 @@ class GenericCovariance(Covariance):
         self, rows: Tensor, cols: Tensor, diag: bool = False, state: dict[str, Tensor] | None = None
     ) -> Tensor:
         size = len(rows)
-        shape = self._shape if self._chosen is None else (size, *[1] * len(self._kernel_shape))
-        if self._chosen is not None and size == 1:
-            shape = self._kernel_shape
-            rows, cols = (points.expand(math.prod(shape), -1, -1) for points in (rows, cols))
-        rows, cols = (points.reshape(*shape, *points.shape[1:]) for points in (rows, cols))
+        if self._chosen is None:
+            shape = self._shape
+            rows, cols = (points.reshape(*shape, *points.shape[1:]) for points in (rows, cols))
+        else:
+            shape = (size,) * (size > 1) + self._kernel_shape
+            spread = (size,) * (size > 1) + (1,) * len(self._kernel_shape)
+            rows, cols = (p.reshape(*spread, *p.shape[1:]).expand(*shape, -1, -1) for p in (rows, cols))
         values = torch.func.functional_call(self._evaluator, state or self._state, (rows, cols, diag)).double()
         tail = (rows.shape[-2],) if diag else (rows.shape[-2], cols.shape[-2])
         if self._chosen is None:

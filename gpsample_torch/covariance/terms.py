@@ -44,7 +44,7 @@ class _NotFusedError(Exception):
 
 def _centred(x: Tensor) -> Tensor:
     """Scaling raw coordinates would round away the gaps between points far from the origin."""
-    return x - x[..., :1, :].detach()
+    return x - x[..., :1, :]
 
 
 def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor) -> Piece:

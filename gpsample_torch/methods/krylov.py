@@ -136,8 +136,12 @@ class KrylovRoute(Route):
         if problem.square_root:
             split, floor = 0.0, lowest
 
+        # A small problem's budget per point is wide and its iterations are cheap: a few more sharpen its gradients.
+        aim = min(1.0, math.sqrt(n / 4096))
         typical_root = math.sqrt(spectrum.trace * (1 + budget.margin) / n)  # E ||B^(1/2) u||^2 = tr B
-        points = options.quadrature_points or points_needed(floor, ceiling, _QUADRATURE_SHARE * allowed / typical_root)
+        points = options.quadrature_points or points_needed(
+            floor, ceiling, _QUADRATURE_SHARE * aim * allowed / typical_root
+        )
         rule = quadrature(floor, ceiling, points, whitened.noise.device)
         cancellation = (points + 2) * UNIT_ROUNDOFF * 2 * whitened.covariance.team.read(rule.weights.sum())
         self._rule_error = rule.error * typical_root + cancellation
@@ -146,7 +150,9 @@ class KrylovRoute(Route):
             raise self._refusal(self._rule_error, remedy)
         solver = GalerkinSolver if isinstance(options, Lanczos) else ShiftedSolver
         tolerance, precision = allowed - self._rule_error, self._precision(whitened, floor)
-        return ShiftedSystems(whitened, split, floor, ceiling, rule, tolerance, options.iterations, precision, solver)
+        return ShiftedSystems(
+            whitened, split, floor, ceiling, rule, tolerance, aim, options.iterations, precision, solver
+        )
 
     def _precision(self, whitened: Whitened, floor: float) -> Precision:
         covariance, wanted = whitened.covariance, self._options.precision

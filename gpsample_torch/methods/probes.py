@@ -25,7 +25,7 @@ class Screening(NamedTuple):
 
     def leak(self, neighbours: int) -> float:
         """The information, in nats per point, that lies beyond the nearest `neighbours`."""
-        return 0.5 * math.log(self.variances[min(neighbours, len(self.variances) - 1)] / self.floor)
+        return 0.5 * math.log(max(1.0, self.variances[min(neighbours, len(self.variances) - 1)] / self.floor))
 
 
 def probe_screening(problem: Problem) -> Screening:

@@ -46,6 +46,8 @@ class ShiftedSystems:
     rule: Quadrature
     tolerance: float
     """On sum_q gains_q ||r_q|| / ||b||."""
+    aim: float
+    """The share of the tolerance at which the iteration stops."""
     iterations: int | None
     precision: Precision
     solver: type[ShiftedSolver]
@@ -62,7 +64,7 @@ class ShiftedSystems:
     def solve(self, rhs: Tensor, tally: Tally, report: Report) -> Tensor:
         """(r, Q, n), by the recurrence's own account."""
         margin = 0.8 if math.isfinite(self.precision.float32_error) else 0.97
-        tolerance = 1e-14 if self.iterations else margin * self.tolerance
+        tolerance = 1e-14 if self.iterations else min(margin, self.aim) * self.tolerance
         return self._iterate(rhs, self.rule.shifts, self.gains, tolerance, self.precision, tally, report)
 
     def solve_and_confirm(self, rhs: Tensor, tally: Tally, report: Report) -> tuple[Tensor, Tensor, float]:

@@ -86,7 +86,10 @@ def test_the_check_fails_on_a_wrong_sampler(fault, monkeypatch):
     method = "lowrank" if fault == "low rank cut" else PRECONDITIONED["nystrom"]
     if fault == "early stop":
         confirm = shifted.ShiftedSystems.solve_and_confirm
-        lenient = lambda self, *rest: (*confirm(dataclasses.replace(self, tolerance=30 * self.tolerance), *rest)[:2], 0)  # noqa: E731
+        lenient = lambda self, *rest: (
+            *confirm(dataclasses.replace(self, tolerance=300 * self.tolerance), *rest)[:2],
+            0,
+        )  # noqa: E731
         monkeypatch.setattr(shifted.ShiftedSystems, "solve_and_confirm", lenient)
     prior, covariance = workload("smooth", 150, "cpu", method=method)
     root, certificate = read_off(prior)

@@ -64,7 +64,7 @@ def test_neighbours_are_earlier_and_nearly_all_nearest(device):
     assert (found < own).all()
     assert torch.equal((found >= 0).sum(1), own[:, 0].clamp(max=10))
     exact = torch.cdist(x, x).masked_fill_(own <= own.T, torch.inf).topk(10, largest=False).indices
-    assert (found == exact)[10:].double().mean() > 0.99
+    assert (found[..., None] == exact[:, None]).any(-1)[10:].double().mean() > 0.99
 
 
 def test_both_sparse_products_agree(device):

@@ -1,0 +1,72 @@
+"""What each rank of test_distributed.py runs."""
+
+import datetime
+import os
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from gpsample_torch import GPPriorSampler
+from gpsample_torch.methods import CIQ, RFF
+from tests.reference import KERNELS, PRECONDITIONED, assert_certified, named
+
+
+def assert_same_everywhere(value):
+    values = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    assert all(other == value for other in values)
+
+
+def agree(group):
+    torch.manual_seed(0)
+    x, rank = torch.rand(90, 2, dtype=torch.float64), dist.get_rank()
+    many, z, kernel = torch.rand(900, 2, dtype=torch.float64), torch.randn(2, 2000), KERNELS["subclass"]()
+    torch.manual_seed(rank)  # as in a DDP job
+    cases = [(method, 0.05) for method in ("cholesky", "lowrank", "ciq", *PRECONDITIONED.values())]
+    for method, noise in [*cases, ("lowrank", 0.0), (CIQ("nystrom", 40), 0.0)]:
+        prior = GPPriorSampler("matern32", noise, lengthscale=0.2, method=method, process_group=group).prepare(x)
+        assert_certified(prior, named("matern32", x, 0.2, noise=noise))
+        values, certificate = prior.draw((2,))
+        assert_same_everywhere((values.tolist(), certificate))
+
+    routes = [("rbf", method) for method in ("cholesky", "lowrank", CIQ("nystrom", 30), CIQ("vecchia"), RFF(20))]
+    for name, method in [*routes, (kernel, CIQ("nystrom", 30))]:
+        results = []
+        for team in (group, None):
+            points = many.clone().requires_grad_()
+            prior = GPPriorSampler(name, 0.05, method=method, tv=1e-6, process_group=team).prepare(points)
+            y = prior.rsample(base_samples=z[:, : prior.base_size])
+            results.append((y, *torch.autograd.grad(y.square().mean(), points)))
+        assert_same_everywhere(results[0][1].tolist())
+        torch.testing.assert_close(*results, atol=1e-4, rtol=0)
+
+    assert GPPriorSampler("rbf", 0.1, method="lowrank", process_group=group)(x[:1]).shape == (1,)
+    shared = GPPriorSampler("rbf", 0.1, process_group=group)
+    with pytest.raises(ValueError, match="different points"):
+        shared(x + 1e-9 * x * rank)
+    with pytest.raises(ValueError, match="different sample shapes"):
+        shared.prepare(x).sample((1 + rank,))
+    with pytest.raises(ValueError, match="x must be finite"):
+        shared(x / rank)
+    if rank == 0:  # any collective would now wait for ever
+        assert GPPriorSampler("rbf", 0.1, method="ciq")(x).shape == (90,)
+    dist.barrier()
+
+
+def die(group):
+    x = torch.linspace(0, 1, 300)
+    prior = GPPriorSampler("matern12", 0.01, method=CIQ("none"), process_group=group).prepare(x)
+    if dist.get_rank() == 1:
+        dist.all_reduce = lambda *_, **__: os._exit(7)
+    with pytest.raises(dist.DistError, match="lost another rank"):
+        prior.sample()
+
+
+if __name__ == "__main__":
+    scenario, store, rank, size = sys.argv[1:]
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", f"file://{store}", rank=int(rank), world_size=int(size), timeout=timeout)
+    {"agree": agree, "die": die}[scenario](dist.group.WORLD)
+    dist.destroy_process_group()

@@ -1,0 +1,83 @@
+"""The project as a whole: its packages, its README and its layering."""
+
+import ast
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from gpsample_torch.cli import main
+
+from .reference import ROOT, child_environment
+
+# A module may import from its own layer and from those before it.
+LAYERS = [
+    {"version", "certificate", "memory", "progress", "checks", "autograd", "distributed", "linalg"},
+    {"backends", "bounds"},
+    {"covariance"},
+    {"preconditioners"},
+    {"methods"},
+    {"prior"},
+    {"sampler", "ops", "interop"},
+    {"validation"},
+    {"cli", "__init__", "__main__"},
+]
+
+
+def test_imports_run_one_way():
+    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "gpsample_torch").rglob("*.py"):
+        parts = path.relative_to(ROOT / "gpsample_torch").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
+                    assert depth[name] <= depth[parts[0]], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_the_documented_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = (ROOT / page).read_text(), {}
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert blocks
+    for block in blocks:
+        exec(block, namespace)
+    for command in re.findall(r"^gpsample (.*)", text, re.MULTILINE):
+        assert main(shlex.split(command, comments=True)) == 0
+
+
+@pytest.fixture(scope="module")
+def sdist(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sdist")
+    shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "*.so", "*.egg-info"))
+    subprocess.run(
+        [sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", folder, folder / "source"], check=True
+    )
+    return next(folder.glob("*.tar.gz"))
+
+
+@pytest.mark.parametrize(("compiler", "backend"), [({}, "cpp"), ({"CC": "no-compiler", "CXX": "no-compiler"}, "torch")])
+def test_installed_outside_the_checkout(sdist, compiler, backend, tmp_path):
+    site = tmp_path / "site"
+    environment = child_environment(**compiler, PYTHONPATH=str(site))
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--target", site]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, sdist], env=environment, check=True)
+    assert (site / "gpsample_torch/py.typed").exists()
+    # The checkout's editable install would otherwise lend its native module.
+    program = (
+        "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'editable' not in f.__module__]; "
+        f"import runpy; runpy.run_path({str(site / 'bin/gpsample')!r}, run_name='__main__')"
+    )
+    command = [
+        sys.executable,
+        "-c",
+        program,
+        *shlex.split("sample --n 200 --dim 2 --noise 0.1 --method ciq --out a.npy"),
+    ]
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    assert json.loads((tmp_path / "a.npy.json").read_text())["certificate"]["backend"] == backend
+    assert result.stderr.count("slower torch back end") == (backend == "torch")
