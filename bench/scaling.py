@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from .measure import header, in_fresh_process, row
 from .workloads import WORKLOADS, certified_draw, dense_draw
 
-SIZES = [2048, 4096, 8192, 16384, 32768, 65536]
+SIZES = [2048, 4096, 8192, 16384, 32768]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -51,6 +51,19 @@ struct CholeskyArgs {
   Index n;
 };
 
+struct ExtendArgs {
+  const double *pivots, *features;  // (added, dims), (n, dims)
+  const double* triangle;           // (added, before + added): the new rows of the pivots' Cholesky factor
+  double *factor, *explained;       // (before + added, n), whose last rows are written; (n)
+  Index n, before, added;
+};
+
+struct AbsoluteSumsArgs {
+  const double *upper, *factor;  // (rank, rank), (rank, n)
+  double* out;                   // (n)
+  Index rank, n;
+};
+
 // The fields of gpsample_torch.linalg.msminres.State, in its order.
 struct MinresArgs {
   double *product, *current, *previous, *direction, *older_direction, *solution, *rotations, *status;
@@ -71,6 +84,8 @@ struct Routines {
   bool (*block)(const Kernel&, const BlockArgs&, int threads);
   bool (*gradient)(const Kernel&, const GradientArgs&, int threads);
   bool (*cholesky)(const Kernel&, const CholeskyArgs&, int threads);
+  bool (*extend_factor)(const Kernel&, const ExtendArgs&, int threads);
+  bool (*absolute_sums)(const AbsoluteSumsArgs&, int threads);
   bool (*minres_step)(const MinresArgs&, int threads);
   bool (*cosine_matvec)(const CosineArgs&, int threads);
 };

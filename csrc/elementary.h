@@ -113,12 +113,13 @@ constexpr Series sine_series() {
   return odd;
 }
 
+INLINE Doubles absolute(Doubles x) { return (Doubles)((Traits<double>::Bits)x & (~uint64_t(0) >> 1)); }
+
 // cos(2 pi turns) = sin(2 pi (1/4 - |turns - round(turns)|)).
 INLINE Doubles cosine_of_turns(Doubles turns) {
-  using Bits = Traits<double>::Bits;
   static constexpr Series series = sine_series();
   const Doubles rest = turns - ((turns + ROUNDER<double>) - ROUNDER<double>);
-  const Doubles x = 0.25 - (Doubles)((Bits)rest & (~uint64_t(0) >> 1));
+  const Doubles x = 0.25 - absolute(rest);
   return x * horner<double, 9>(series, x * x);
 }
 

@@ -94,6 +94,23 @@ PyObject* cholesky(PyObject*, PyObject* tuple) {
   return run(machine.routines->cholesky, kernel, a, machine.threads);
 }
 
+PyObject* extend_factor(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; ExtendArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&LLL", to_machine, &machine, to_kernel, &kernel, ADDRESS(pivots),
+                        ADDRESS(features), ADDRESS(triangle), ADDRESS(factor), ADDRESS(explained), &a.n, &a.before,
+                        &a.added))
+    return nullptr;
+  return run(machine.routines->extend_factor, kernel, a, machine.threads);
+}
+
+PyObject* absolute_sums(PyObject*, PyObject* tuple) {
+  Machine machine; AbsoluteSumsArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&LL", to_machine, &machine, ADDRESS(upper), ADDRESS(factor), ADDRESS(out),
+                        &a.rank, &a.n))
+    return nullptr;
+  return run(machine.routines->absolute_sums, a, machine.threads);
+}
+
 PyObject* minres_step(PyObject*, PyObject* tuple) {
   Machine machine; MinresArgs a;
   if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&O&O&O&O&LLL", to_machine, &machine, ADDRESS(product), ADDRESS(current),
@@ -118,8 +135,9 @@ PyObject* supports(PyObject*, PyObject* tuple) {
 }
 
 #define METHOD(name) {#name, name, METH_VARARGS, nullptr}
-PyMethodDef methods[] = {METHOD(matvec),      METHOD(block),         METHOD(gradient), METHOD(cholesky),
-                         METHOD(minres_step), METHOD(cosine_matvec), METHOD(supports), {}};
+PyMethodDef methods[] = {
+    METHOD(matvec),        METHOD(block),       METHOD(gradient),      METHOD(cholesky), METHOD(extend_factor),
+    METHOD(absolute_sums), METHOD(minres_step), METHOD(cosine_matvec), METHOD(supports), {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "SIMD kernels on raw addresses.", 0, methods};
 
 }  // namespace

@@ -4,6 +4,7 @@
 #include "block.h"
 #include "cholesky.h"
 #include "cosine.h"
+#include "factor.h"
 #include "gradient.h"
 #include "matvec.h"
 #include "minres.h"
@@ -19,6 +20,8 @@ const Routines routines = {
     },
     gradient,
     cholesky,
+    extend_factor,
+    absolute_sums,
     minres_step,
     cosine_matvec,
 };

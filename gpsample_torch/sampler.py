@@ -207,7 +207,11 @@ class GPPriorSampler(nn.Module):
             batch = broadcast_batches({"x, kernel and noise": own_batch, "mean": _per_point("mean", mean, n)})
         noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
         draws *= math.prod(batch) // max(covariance.batch, 1)
-        problem = Problem(covariance, noise, self.tv, self.rms, draws, self.progress if self._team.rank == 0 else False)
+        progress, noisy = (
+            self.progress if self._team.rank == 0 else False,
+            isinstance(self.noise, float) and self.noise > 0,
+        )
+        problem = Problem(covariance, noise, self.tv, self.rms, draws, progress, noisy)
         return Specification(problem, resolve(self.method), own_batch, batch, mean, x.dtype), inspection
 
     def _mean_at(self, x: Tensor) -> Any:

@@ -4,6 +4,7 @@ import pytest
 import scipy.stats
 import torch
 
+from bench import paper
 from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler, bounds, validation
 from gpsample_torch.methods import CIQ, RFF
@@ -59,8 +60,8 @@ def test_subsets_of_a_large_draw(noise):
 
 
 def test_the_rff_lemma():
-    paper = 8 * math.log(100 / math.sqrt(0.01)) * 100**2 / (8 * 0.1**2 * 0.5**2)
-    assert paper <= bounds.rff_features(100, 0.5, 0.1, 0.01) <= paper + 2
+    lemma = 8 * math.log(100 / math.sqrt(0.01)) * 100**2 / (8 * 0.1**2 * 0.5**2)
+    assert lemma <= bounds.rff_features(100, 0.5, 0.1, 0.01) <= lemma + 2
 
 
 @pytest.mark.parametrize("function", [bounds.ciq_iterations, bounds.ciq_quadrature_points])
@@ -89,3 +90,12 @@ def test_regimes_and_conversions():
     assert bounds.tv_from_indistinguishability(0.005) == 2 * bounds.indistinguishability_from_tv(0.01) == 0.01
     with pytest.raises(ValueError, match="noise"):
         bounds.ciq_iterations(10, 0.0, 0.01)
+
+
+def test_the_papers_figures_resume(tmp_path, monkeypatch):
+    arguments = ["--sizes", "24", "--repeats", "10", "--out", str(tmp_path)]
+    paper.main(arguments)
+    (tmp_path / "rejection.png").unlink()
+    monkeypatch.setattr(paper, "workload_at", lambda _: pytest.fail("a saved point was computed again"))
+    paper.main(arguments)
+    assert (tmp_path / "rejection.png").stat().st_size > 10_000

@@ -62,6 +62,16 @@ class _Launchers:
         if len(features):
             self._call(_native.cholesky, _kernel(features, params, table), features, noise, *out, features.shape[1])
 
+    def extend_factor(
+        self, out: Tensor, pivots: Tensor, features: Tensor, params: Tensor, table: list[int], *matrices: Tensor
+    ) -> None:
+        added, rank = matrices[0].shape
+        kernel = _kernel(features, params, table)
+        self._call(_native.extend_factor, kernel, pivots, features, *matrices, out, len(out), rank - added, added)
+
+    def absolute_sums(self, out: Tensor, upper: Tensor, factor: Tensor) -> None:
+        self._call(_native.absolute_sums, upper, factor, out, *factor.shape)
+
     def minres_step(self, _: None, *tensors: Tensor) -> None:
         self._call(_native.minres_step, *tensors, *tensors[3].shape)
 
@@ -75,7 +85,7 @@ class _Launchers:
 @functools.cache
 def backend_for(instruction_set: str) -> Backend:
     launchers = _Launchers(instruction_set)
-    names = "matvec", "block", "gradient", "cholesky", "minres_step", "cosine_matvec"
+    names = [name for name in vars(_Launchers) if not name.startswith("_")]
     operators = register(instruction_set, ["cpu"], **{name: getattr(launchers, name) for name in names})
     return Backend("cpp", **operators, check_every=1)
 

@@ -13,7 +13,10 @@ from .description import CONSTANT, MAX_FACTORS, RBF, RQ, factors_of
 
 @dataclass(frozen=True)
 class Backend:
-    """Features are (B, n, D), in the precision of the arithmetic. All other arrays are float64."""
+    """Features are (B, n, D), in the precision of the arithmetic. All other arrays are float64.
+
+    The optional operations fuse, for a CPU's cache, what torch ops do well enough on a GPU.
+    """
 
     name: str
     matvec: Callable[..., Tensor]
@@ -31,6 +34,12 @@ class Backend:
     """(features (n, D), frequencies (W, D), phases (W,), weights (r, W)) -> (r, n). Angles are in turns."""
     cholesky: Callable[..., tuple[Tensor, Tensor]] | None = None
     """(features, params, table, noise (B, n)) -> upper factors, and which items failed."""
+    extend_factor: Callable[..., Tensor] | None = None
+    """(pivots (1, b, D), features, params, table, triangle (b, k), factor (k, n)).
+
+    Writes the last b rows of `factor` by forward substitution, and returns their squares' column sums."""
+    absolute_sums: Callable[..., Tensor] | None = None
+    """(upper (k, k), factor (k, n)) -> the column sums of |upper @ factor|."""
     check_every: int = 8
     """Iterations between two looks at the solver's progress, each of which stalls a GPU."""
     skips_tiles: bool = True
@@ -101,6 +110,24 @@ def _cholesky(features: Tensor, params: Tensor, table: list[int], noise: Tensor)
     return features.new_empty(batch, n, n), features.new_empty(batch, dtype=torch.int32)
 
 
+def _extend_factor(
+    pivots: Tensor, features: Tensor, params: Tensor, table: list[int], triangle: Tensor, factor: Tensor
+) -> Tensor:
+    _check_kernel(pivots, features, params, table)
+    _expect(triangle, (pivots.shape[1], factor.shape[0]), features)
+    _expect(factor, (factor.shape[0], features.shape[1]), features)
+    if features.shape[0] != 1 or not 0 < triangle.shape[0] <= factor.shape[0] or not factor.is_contiguous():
+        raise ValueError("expected one item, and a contiguous factor with a row for each pivot")
+    return factor.new_empty(factor.shape[1])
+
+
+def _absolute_sums(upper: Tensor, factor: Tensor) -> Tensor:
+    rank, n = factor.shape
+    _expect(upper, (rank, rank), factor)
+    _expect(factor, (rank, n), factor)
+    return factor.new_empty(n)
+
+
 def _minres_step(*tensors: Tensor) -> None:
     columns, count, n = tensors[3].shape
     shapes = 3 * [(columns, n)] + 3 * [(columns, count, n)] + [(columns, count, 5), (columns, 6)]
@@ -124,6 +151,11 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "block": (f"(Tensor rows, Tensor cols, {_KERNEL}) -> Tensor", _block),
     "gradient": (f"(Tensor rows, Tensor cols, {_KERNEL}, Tensor left, Tensor? right) -> Tensor", _gradient),
     "cholesky": (f"(Tensor features, {_KERNEL}, Tensor noise) -> (Tensor, Tensor)", _cholesky),
+    "extend_factor": (
+        f"(Tensor pivots, Tensor features, {_KERNEL}, Tensor triangle, Tensor(a!) factor) -> Tensor",
+        _extend_factor,
+    ),
+    "absolute_sums": ("(Tensor upper, Tensor factor) -> Tensor", _absolute_sums),
     "cosine_matvec": ("(Tensor features, Tensor frequencies, Tensor phases, Tensor weights) -> Tensor", _cosine_matvec),
     "minres_step": (
         "(Tensor(a!) product, Tensor current, Tensor(b!) previous, Tensor direction, Tensor(c!) older_direction, "

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .. import memory
 from ..backends.interface import Backend
-from ..backends.tiled_torch import spans
+from ..backends.tiled_torch import spans, tile_side
 from ..distributed import Team
 from ..progress import Report
 
 Index = Tensor | slice
 ALL = slice(None)
+
+CACHED_RANK = 640
+"""Up to this rank, the fused passes over a factor keep their work in a CPU's cache."""
 
 _PANEL = 512
 _SECOND_OF_WORK = 2e10  # in operations, for one CPU thread
@@ -106,6 +109,18 @@ class Covariance(abc.ABC):
         for part in range(team.rank + team.size, parts, team.size):
             out += self._matvec_part(vectors, single, part, parts)
         return team.total(out)
+
+    def extend_factor(self, pivots: Tensor, triangle: Tensor, factor: Tensor, cols: slice) -> Tensor:
+        """Solves triangle @ factor = K[pivots, cols] for the last rows of `factor`. Returns their squares' sums."""
+        before = len(factor) - len(pivots)
+        explained, ones = factor.new_empty(factor.shape[1]), factor.new_ones(len(pivots))
+        for span in spans(len(explained), max(512, tile_side(factor) ** 2 // len(pivots))):
+            fresh = self.block(pivots, slice(cols.start + span.start, cols.start + span.stop))[0]
+            fresh.addmm_(triangle[:, :before], factor[:before, span], alpha=-1)
+            torch.linalg.solve_triangular(triangle[:, before:], fresh, upper=False, out=fresh)
+            factor[before:, span] = fresh
+            torch.mv(fresh.mul_(fresh).T, ones, out=explained[span])
+        return explained
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
         """Upper factors of K + diag(noise), and which items failed. Only half of K is ever evaluated."""

@@ -13,7 +13,7 @@ from ..backends.tiled_torch import spans
 from ..certificate import UNIT_ROUNDOFF
 from ..distributed import Team
 from ..progress import Report
-from .base import Covariance, Index
+from .base import CACHED_RANK, Covariance, Index
 from .batches import flatten_batch
 from .spatial import share_within, spatial_order
 from .terms import Terms
@@ -152,6 +152,12 @@ class FusedCovariance(Covariance):
         other = copy.copy(self)
         other._order, other.reach = self.team.agree(order), reach
         return other, kept
+
+    def extend_factor(self, pivots: Tensor, triangle: Tensor, factor: Tensor, cols: slice) -> Tensor:
+        if self.backend.extend_factor and len(factor) <= CACHED_RANK:
+            points = self.points[:, pivots], self.points[:, cols]
+            return self.backend.extend_factor(*points, self.params, self.table, triangle, factor)
+        return super().extend_factor(pivots, triangle, factor, cols)
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
         # The fused routine gives an item one thread and a working set that must stay in its cache.

@@ -36,21 +36,23 @@ class CholeskyRoute(Route):
         purpose = f"Cholesky for {covariance.batch} x {n:,} points"
         memory.require(memory_needed(covariance.batch, n), covariance.device, purpose, 'use method="auto" or "ciq"')
 
-        total = covariance.diagonal() + noise
-        noise_free = noise.amin(-1) == 0
-        ratio = relative_jitter(n, problem.rms)
-        jitter = total.mean(-1).clamp_(min=SMALLEST_VARIANCE).mul_(ratio).mul_(noise_free)
-        with progress_bar(problem.progress, "Cholesky") as report:
-            self._upper, failed = covariance.cholesky(noise + jitter[:, None], report)
+        total, ratio = covariance.diagonal() + noise, relative_jitter(n, problem.rms)
         errors = covariance.entry_error() + summation_error(n)
-        sizes = (errors * (total / noise).sum(-1)).masked_fill_(noise_free, 0)
-        worst = covariance.team.agree(torch.stack([errors, sizes, jitter, failed.to(errors.dtype).abs()]).amax(-1))
-        error, size, most_jitter, broke = inspection.settle(*worst)
+        sizes, jitters = errors * (total / noise).sum(-1), []
+        if not problem.noisy:
+            noise_free = noise.amin(-1) == 0
+            jitters.append(total.mean(-1).clamp_(min=SMALLEST_VARIANCE).mul_(ratio).mul_(noise_free))
+            noise = noise + jitters[0][:, None]
+            sizes.masked_fill_(noise_free, 0)
+        with progress_bar(problem.progress, "Cholesky") as report:
+            self._upper, failed = covariance.cholesky(noise, report)
+        worst = covariance.team.agree(torch.stack([errors, sizes, failed, *jitters]).amax(-1))
+        error, size, broke, most_jitter = [*inspection.settle(*worst.unbind()), 0.0][:4]
 
         if not error + most_jitter < 1e100 or math.isnan(size):
             raise ValueError(OVERFLOW)
         if broke:
-            item = problem.item(int(failed.abs().argmax()))
+            item = problem.item(int(failed.argmax()))
             if covariance.always_semidefinite or size > 1:
                 free = item.summary.noise_free
                 raise refusal("Cholesky broke down, and so", 1, item.allowed, free, rounding_remedy(free))

@@ -45,10 +45,10 @@ def affordable_rank(problem: Problem) -> int:
     return min(covariance.n, int(free / 2 / (8 * covariance.n / team.size)))
 
 
-def grow_towards(factor: PartialCholesky, target: float, limit: int) -> None:
+def grow_towards(factor: PartialCholesky, target: float, limit: int, affordable: int) -> None:
     """One round, with room made ahead so that a long factor is seldom copied."""
     if factor.room < 256:
-        factor.reserve(min(limit, max(512, 3 * factor.rank)))
+        factor.reserve(min(affordable, max(512, 3 * factor.rank)))
     factor.grow(limit, target)
 
 
@@ -80,7 +80,7 @@ class LowRankRoute(Route):
         factor, n = self._factor, self.problem.covariance.n
         with progress_bar(self.problem.progress, "low-rank factor") as report:
             while factor.trace > target and factor.rank < limit and not factor.exhausted:
-                grow_towards(factor, target, limit)
+                grow_towards(factor, target, limit, limit)
                 expected = min(predicted_rank(factor, target), n)
                 report((factor.rank / max(expected, 1)) ** 2)
                 # Early extrapolations run high, so only a rank far out of reach is refused ahead.

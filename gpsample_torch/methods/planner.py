@@ -15,7 +15,8 @@ from .problem import Problem
 
 _PROBING_CALLS = 3000  # what planning an item costs, in small torch operations
 _USABLE_MEMORY = 0.8
-_EXPLORATION = 0.03  # the share of the best plan's cost that may go on looking for a low rank
+_EXPLORATION = 0.1  # the share of the best plan's cost that may go on looking for a low rank
+_NEAR_TIE = 1.25  # within this a factor is preferred, since it makes all later draws cheap
 _NEIGHBOURS = (15, 31, 63, 127)  # with the point itself, these fill whole SIMD panels
 _RANKS = (16, 32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072)
 
@@ -70,6 +71,7 @@ class _Planner:
         self.problem, self.allowance = problem, allowance
         self.model = CostModel.of(problem.covariance, problem.draws)
         self.n, self.notes = problem.covariance.n, list[str]()
+        self.affordable = int(min(self.n, allowance / 2 / (8 * self.n / self.model.ranks)))
         self.factor, self.target = lowrank.empty_factor(problem), lowrank.trace_target(problem)
 
     def grow(self, limit: int) -> bool:
@@ -77,11 +79,11 @@ class _Planner:
         factor = self.factor
         if factor.trace <= self.target or factor.exhausted or factor.rank >= limit:
             return False
-        lowrank.grow_towards(factor, self.target, limit)
+        lowrank.grow_towards(factor, self.target, limit, self.affordable)
         return True
 
     def probe_decay(self) -> None:
-        while self.grow(min(self.n, max(32, min(self.n // 64, 256)))):
+        while self.grow(min(self.affordable, max(32, min(self.n // 64, 192)))):
             pass
 
     def low_rank(self) -> Candidate:
@@ -138,18 +140,22 @@ class _Planner:
         fitting = sorted(filter(self.fits, candidates), key=_seconds)
         return fitting or [min(candidates, key=lambda c: c.cost.size if c.cost else 0)]
 
+    def low_rank_is_promising(self, rival: float) -> bool:
+        """A decay can steepen, so a low rank gets a small allowance even when it is predicted to lose."""
+        predicted, spent = _seconds(self.low_rank()), self.model.low_rank(2 * self.factor.rank).seconds
+        return predicted < rival or (predicted < 30 * rival and spent < _EXPLORATION * rival)
+
     def automatic(self) -> Plan:
-        candidates = [Candidate(Cholesky(), self.model.cholesky())]
+        dense = Candidate(Cholesky(), self.model.cholesky())
+        candidates = [dense]
         self.probe_decay()
         # No Krylov draw takes less than a few products, so probing for one is often pointless.
         rival = min(_seconds(c) if self.fits(c) else math.inf for c in (*candidates, self.low_rank()))
         if rival > 10 * self.model.matvec(self.problem.draws) + 4 * _PROBING_CALLS * self.model.machine.call:
             candidates += self.krylov_candidates(CIQ())
         best = min(_seconds(c) if self.fits(c) else math.inf for c in candidates)
-        limit = int(min(self.n, self.allowance / 2 / (8 * self.n / self.model.ranks)))
-        while _seconds(self.low_rank()) < best or self.model.low_rank(self.factor.rank).seconds < _EXPLORATION * best:
-            if not self.grow(limit):
-                break
+        while self.low_rank_is_promising(best) and self.grow(self.affordable):
+            pass
         self.notes.insert(
             0, f"rank {self.factor.rank} leaves {self.factor.trace / self.target:.3g} times the trace allowed"
         )
@@ -157,6 +163,8 @@ class _Planner:
         if not self.problem.square_root or (self.problem.summary.noise_free and not self.problem.noise.any()):
             candidates.append(self.low_rank())
         ranked = self.ranked(candidates)
+        if self.problem.draws > 1 and dense in ranked and _seconds(dense) < _NEAR_TIE * _seconds(ranked[0]):
+            ranked.sort(key=lambda candidate: not isinstance(candidate.method, Cholesky | LowRank))
         if finished:  # its cost has been paid
             ranked.sort(key=lambda candidate: not isinstance(candidate.method, LowRank))
         self.notes += [f"does not fit in memory: {c}" for c in candidates if c not in ranked]

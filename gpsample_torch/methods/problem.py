@@ -39,6 +39,8 @@ class Problem:
     rms: float
     draws: int
     progress: bool | None
+    noisy: bool = False
+    """Whether the noise is known to be positive everywhere, without reading the device."""
     square_root: bool = False
     """Whether a draw must take just n base samples. It then has a 2-norm error bound, but no TV bound."""
 

@@ -20,6 +20,7 @@ from ..progress import Report
 from .whitened import Whitened
 
 _REFINEMENTS = 4
+_FLOAT32_SHARE = 1.2  # of the tolerance, by an estimate that errs high
 _CONFIRMED_AT_ONCE = 2**23
 
 
@@ -129,5 +130,7 @@ class ShiftedSystems:
             converged = math.log(first_error / error) / math.log(first_error / tolerance)
             report(step / limit if self.iterations else converged)
             # A product's error reaches the result in proportion to how much the solution has yet to move.
-            single = single or precision.float32_error * error * min(inverse, 1 / self.floor) <= 0.15 * tolerance
+            single = (
+                single or precision.float32_error * error * min(inverse, 1 / self.floor) <= _FLOAT32_SHARE * tolerance
+            )
         return solver.solutions()

@@ -18,7 +18,7 @@ from ..progress import Report
 PROBES = 4
 _MOST_PROBE_STEPS = 2000
 # Proving a higher floor would cost more probe steps than it saves the solver.
-_GOOD_FLOOR = 0.3
+_GOOD_FLOOR = 0.2
 
 
 class Spectrum(NamedTuple):

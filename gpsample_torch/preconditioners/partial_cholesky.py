@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..backends.tiled_torch import spans
+from ..backends.tiled_torch import spans, tile_side
 from ..certificate import NotPositiveSemidefiniteError, summation_error
-from ..covariance.base import Covariance
+from ..covariance.base import CACHED_RANK, Covariance
 from ..distributed import ALONE
 from ..linalg.cholesky import cholesky_cotangent
 
@@ -108,20 +108,13 @@ class PartialCholesky:
         chosen, known, corner = pool[kept[:size]], known[:, kept[:size]], team.agree(corner[:size, :size])
         if size > self.room:
             self.reserve(before + size)
-        explained, ones = self.residual.new_empty(self._rows.shape[1]), self.residual.new_ones(size)
-        for span in spans(len(explained), self._span(size)):
-            fresh = self.covariance.block(chosen, slice(self.mine.start + span.start, self.mine.start + span.stop))[0]
-            fresh.addmm_(known.T, self._rows[:before, span], alpha=-1)
-            torch.linalg.solve_triangular(corner, fresh, upper=False, out=fresh)
-            self._rows[before : before + size, span] = fresh
-            torch.mv(fresh.mul_(fresh).T, ones, out=explained[span])
+        self._triangle_rows.append(torch.cat([known.T, corner], 1))
+        explained = self.covariance.extend_factor(
+            chosen, self._triangle_rows[-1], self._rows[: before + size], self.mine
+        )
         self.residual -= self.holders.join(explained, self.covariance.n)
         self.pivots = torch.cat([self.pivots, chosen])
-        self._triangle_rows.append(torch.cat([known.T, corner], 1))
         self._record()
-
-    def _span(self, rows: int) -> int:
-        return max(512, (2**17 if self.weights.device.type == "cpu" else 2**26) // max(rows, 1))
 
     def _columns(self, points: Tensor) -> Tensor:
         if self.holders.size == 1:
@@ -164,8 +157,12 @@ class PartialCholesky:
         """
         deviations, upper = self.variances.clamp(min=0).sqrt(), self.triangle().T
         sizes, at_pivots = deviations[self.mine].clone(), deviations[self.pivots]
-        for span in spans(len(sizes), self._span(self.rank)):
-            sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
+        if self.covariance.backend.absolute_sums and self.rank <= CACHED_RANK:
+            scaled_inverse = torch.linalg.solve_triangular(upper, at_pivots.diag(), upper=True, left=False)
+            sizes += self.covariance.backend.absolute_sums(scaled_inverse, self.rows)
+        else:
+            for span in spans(len(sizes), max(512, tile_side(sizes) ** 2 // max(self.rank, 1))):
+                sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
         return self.holders.total((sizes.square() * self.weights[self.mine]).sum())
 
     def gradients(self, cotangents: Tensor, coefficients: Tensor) -> list[Tensor]:

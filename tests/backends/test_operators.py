@@ -99,6 +99,20 @@ def test_fused_cholesky(instruction_set, n):
     assert_near(upper[0], torch.linalg.cholesky(TORCH.block(z, z, params, MIXTURE)[0] + noise[0].diag()).T, 1e-12)
 
 
+@pytest.mark.parametrize("instruction_set", cpp.INSTRUCTION_SETS)
+@pytest.mark.parametrize(("before", "added", "n"), [(0, 1, 1), (0, 8, 128), (5, 19, 301)])
+def test_fused_passes_over_a_factor(instruction_set, before, added, n):
+    backend, rank = cpp.backend_for(instruction_set), before + added
+    (z, params), pivots = (t[:1] for t in inputs("cpu", n)), normal("cpu", 1, added, 5)
+    lower, factor = normal("cpu", rank, rank).tril() + 9 * torch.eye(rank), normal("cpu", rank, n)
+    arguments = pivots, z, params, MIXTURE, lower[before:], factor
+    assert_near(backend.extend_factor(*arguments), factor[before:].square().sum(0), 1e-14)
+    assert_near(lower[before:] @ factor, TORCH.block(pivots, z, params, MIXTURE)[0], 1e-14)
+    assert_near(backend.absolute_sums(lower.T, factor), (lower.T @ factor).abs().sum(0), 1e-14)
+    torch.library.opcheck(backend.extend_factor, arguments)
+    torch.library.opcheck(backend.absolute_sums, (lower.T, factor))
+
+
 def test_minres_step_agrees_with_torch(fused):
     backend, device = fused
     values, rhs, shifts = 1 + normal(device, 601).abs(), normal(device, 3, 601), normal(device, 5).abs()
