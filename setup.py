@@ -3,6 +3,7 @@
 import platform
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -31,10 +32,14 @@ class BuildPerInstructionSet(build_ext):
         common = FLAGS + openmp + self.accepted(["-Werror", "-fschedule-insns", "-fsched-pressure"])[1:]
         ext.extra_compile_args = FLAGS
         ext.extra_link_args = openmp
-        ext.extra_objects = [
-            self.compiler.compile([f"csrc/isa_{name}.cpp"], self.build_temp, extra_postargs=common + flags)[0]
-            for name, flags in INSTRUCTION_SETS.items()
-        ]
+
+        def compile_for(name: str) -> str:
+            flags = common + INSTRUCTION_SETS[name]
+            return self.compiler.compile([f"csrc/isa_{name}.cpp"], self.build_temp, extra_postargs=flags)[0]
+
+        Path(self.build_temp, "csrc").mkdir(parents=True, exist_ok=True)
+        with ThreadPoolExecutor() as pool:
+            ext.extra_objects = list(pool.map(compile_for, INSTRUCTION_SETS))
         super().build_extension(ext)
 
     def accepted(self, flags: list[str], program: str = "") -> list[str]:

@@ -1,4 +1,4 @@
-"""The throughput tables on a GPU: the matvec beside KeOps, draws beside GPyTorch's CIQ and Cholesky, and small steps."""
+"""Throughput on a GPU: the matvec beside KeOps, draws beside GPyTorch's CIQ and Cholesky, and small steps."""
 
 import argparse
 

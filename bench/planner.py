@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from gpsample_torch import CertificationError
 from gpsample_torch.methods import CIQ
 
-from .measure import best_times, header, row, warm_up
+from .measure import best_times, header, row, timed, warm_up
 from .workloads import WORKLOADS, certified_draw
 
 FORCED = {
@@ -39,14 +39,15 @@ def within(limit: float, rounds: int, *problem: Any) -> float | None:
 
 
 def compare(name: str, n: int, draws: int) -> None:
-    rounds, chosen = 15 if n < 1000 else 5 if n < 5000 else 1, []
-    (auto,) = best_times(lambda: chosen.append(certified_draw(name, n, "auto", draws)), rounds=rounds)
+    first, certificate = timed(partial(certified_draw, name, n, "auto", draws))
+    rounds = min(15, max(1, int(4 / first)))
+    auto = min(first, within(first, rounds, name, n, "auto", draws) or first) if first < 4 else first
     best, times = auto, []
     for method in FORCED.values():
         times.append(within(1.2 * best + 0.002, rounds, name, n, method, draws))
         best = min(best, times[-1] or best)
     finished = [seconds for seconds in times if seconds]
-    route = chosen[0].preconditioner if chosen[0].method == "ciq" else chosen[0].method
+    route = certificate.preconditioner if certificate.method == "ciq" else certificate.method
     row(
         name, n, draws, route, auto, *(seconds or "-" for seconds in times), auto / min(finished) if finished else "< 1"
     )

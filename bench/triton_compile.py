@@ -66,7 +66,7 @@ class Report(NamedTuple):
     per_pair: float | None
 
 
-def cases(n: int = 3001) -> Iterator[tuple[str, Callable[[], Any]]]:
+def cases(n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     def ones(*shape: int) -> torch.Tensor:
         return torch.ones(shape, dtype=torch.float64)
 
@@ -78,7 +78,7 @@ def cases(n: int = 3001) -> Iterator[tuple[str, Callable[[], Any]]]:
                 yield f"{label} r={count}", bound(BACKEND.matvec, z, params, table, ones(2, count, n), reach, 0, 1)
             yield label, bound(BACKEND.block, z[:, :50], z, params, table)
         yield name, bound(BACKEND.gradient, wide, wide, params, table, ones(2, 20, n), ones(2, 20, n))
-        yield f"{name} dense", bound(BACKEND.gradient, wide[:, :50], wide, params, table, ones(2, n, 50), None)
+        yield f"{name} dense", bound(BACKEND.gradient, wide[:, :50], wide, params, table, ones(2, n, min(n, 50)), None)
     yield "12 shifts", bound(BACKEND.minres_step, ones(3, n), *ShiftedSolver(ones(3, n), ones(12), ones(12), 0).state)
     for count in (1, 5):
         yield f"r={count}", bound(BACKEND.cosine_matvec, ones(n, 3), ones(99, 3), ones(99), ones(count, 99))
@@ -142,13 +142,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", default=list(TARGETS), choices=TARGETS)
     parser.add_argument("--quick", action="store_true", help="only the cases that the tests compile")
+    parser.add_argument("--n", type=int, default=3001, help="Triton specialises on 1 and on multiples of 16")
     options = parser.parse_args()
     if launch.INTERPRETED:
         parser.error("unset TRITON_INTERPRET: the interpreter cannot compile")
     failed = False
     print("| target | kernel | case | registers | spilled | TF32 | instructions per pair |\n" + "| --- " * 7 + "|")
     for target in options.targets:
-        for label, case in cases():
+        for label, case in cases(options.n):
             if options.quick and label not in QUICK:
                 continue
             for report in reports(TARGETS[target], case):

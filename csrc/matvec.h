@@ -74,8 +74,10 @@ template <class T> struct Matvec {
     memset(mirrored, 0, count * TILE * sizeof(T));
     for (Index cell = 0; cell < TILE; cell += CELL) {
       Index begin = 0, end = TILE;
-      while (begin < end && !within_reach(item, row0 + cell, col0 + begin)) begin += CELL;
-      while (begin < end && !within_reach(item, row0 + cell, col0 + end - CELL)) end -= CELL;
+      if (row0 != col0) {  // a diagonal tile is not mirrored, so trimming it would break the symmetry
+        while (begin < end && !within_reach(item, row0 + cell, col0 + begin)) begin += CELL;
+        while (begin < end && !within_reach(item, row0 + cell, col0 + end - CELL)) end -= CELL;
+      }
       if (begin == end) continue;
       const T* cols = packed.data + (item * padded + col0 + begin) * kernel.dims;
       for (Index row = cell; row < cell + CELL && row0 + row < args.n; row += STRIP) {

@@ -22,7 +22,7 @@ class Backend:
     matvec: Callable[..., Tensor]
     """(features, params, table, vectors (B, r, n), reach, part, parts): one of `parts` shares of K v.
 
-    Pairs whose squared distance exceeds `reach` may be skipped."""
+    Pairs whose squared distance exceeds `reach` may be skipped, always both ways."""
     block: Callable[..., Tensor]
     """(rows, cols, params, table) -> (B, m, n)."""
     gradient: Callable[..., Tensor]

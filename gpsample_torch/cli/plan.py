@@ -27,8 +27,8 @@ def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) 
         f"  RFF      D = {bounds.rff_features(*problem, FAILURE_PROBABILITY, **scale):.3g} features",
         f"  CIQ      Q = {bounds.ciq_quadrature_points(*problem, **scale)} quadrature points, "
         f"J = {bounds.ciq_iterations(*problem, **scale):,} iterations",
-        f"  Nystrom  J = {bounds.nystrom_iterations(*problem, eigenvalue, **scale):,} iterations at rank {math.isqrt(n)}, "
-        f"with the next eigenvalue estimated at {eigenvalue:.2g}",
+        f"  Nystrom  J = {bounds.nystrom_iterations(*problem, eigenvalue, **scale):,} iterations "
+        f"at rank {math.isqrt(n)}, with the next eigenvalue estimated at {eigenvalue:.2g}",
         f"           a smooth kernel, decay constant 1: regime {regime.number}, J = O({regime.growth})",
     ]
 

@@ -99,12 +99,13 @@ class Covariance(abc.ABC):
         if self.backend.name != "cpp":
             return 1
         work = self.batch * self.n**2 * operations_per_pair / self.team.size
-        return max(1, math.ceil(work / (2 * _SECOND_OF_WORK * torch.get_num_threads())))
+        threads = torch.get_num_threads() if self.team.size == 1 else 4  # all ranks must cut alike
+        return max(1, math.ceil(work / (2 * _SECOND_OF_WORK * threads)))
 
     def matvec(self, vectors: Tensor, single: bool = False) -> Tensor:
         """K v. With `single`, entries and short sums may be float32."""
         team, vectors = self.team, self.team.agree(vectors)
-        parts = team.size * int(team.least(self.pieces(self.pair_cost / 2 + vectors.shape[1]), self.device))
+        parts = team.size * self.pieces(self.pair_cost / 2 + vectors.shape[1])
         out = self._matvec_part(vectors, single, team.rank, parts)
         for part in range(team.rank + team.size, parts, team.size):
             out += self._matvec_part(vectors, single, part, parts)

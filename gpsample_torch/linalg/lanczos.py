@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import memory
 from .msminres import (
     BETA,
     COSINE,
@@ -57,6 +58,9 @@ class GalerkinSolver(ShiftedSolver):
         return like.new_empty(0), like.new_empty(0), like.new_empty(0)
 
     def advance(self, matvec: Matvec) -> None:
+        if len(self._steps) % 64 == 0:
+            size, device = 64 * self.state.current.nbytes, self.state.current.device
+            memory.require(size, device, f"going past {len(self._steps)} Lanczos vectors", 'use method="ciq"')
         state, following = self.state, self._product(matvec)
         running = is_running(state.status)
         alpha, beta = lanczos_step(following, state.current, state.previous, state.status[:, BETA])

@@ -16,19 +16,16 @@ from ..certificate import (
     UNIT_ROUNDOFF,
     Certificate,
     refusal,
-    relative_jitter,
-    rms_of_perturbation,
     rounding_remedy,
     summation_error,
-    tv_of_perturbation,
 )
-from ..covariance.base import Covariance
 from ..linalg.lanczos import GalerkinSolver
 from ..linalg.msminres import ShiftedSolver
 from ..linalg.quadrature import points_needed, quadrature
 from ..preconditioners import BUILDERS
 from ..preconditioners.base import Diagonal, Request
 from ..progress import progress_bar
+from .budget import fixed_costs, jitter_of, thinned
 from .machine import machine_for
 from .options import CIQ, Lanczos
 from .problem import Gradients, Outcome, Problem, Route
@@ -36,52 +33,7 @@ from .shifted import Precision, ShiftedSystems, Tally
 from .whitened import Spectrum, Whitened
 
 _QUADRATURE_SHARE = 0.1
-_SKIPPING_SHARE = 0.05
 _SOLVED_AT_ONCE = 2**24  # numbers in one of the solver's arrays
-
-
-def jitter_of(problem: Problem) -> float:
-    summary = problem.summary
-    return summary.variance * relative_jitter(problem.covariance.n, problem.rms, 16) if summary.noise_free else 0.0
-
-
-def thinned(problem: Problem) -> tuple[Covariance, float, float]:
-    """The covariance with far tiles skipped, the share of pairs kept, and the largest correlation dropped."""
-    n, summary = problem.covariance.n, problem.summary
-    if n < 2048:
-        return problem.covariance, 1.0, 0.0
-    floor = (summary.least_noise + jitter_of(problem)) / summary.largest_variance
-    cutoff = _SKIPPING_SHARE * floor / n * (1 if summary.noise_free else math.sqrt(8) * problem.tv)
-    covariance, kept = problem.covariance.thinned(cutoff)
-    return covariance, kept, 0.0 if covariance is problem.covariance else cutoff
-
-
-@dataclasses.dataclass
-class Budget:
-    """Each bound is a fixed part, plus a price on the solver's and the rule's error relative to ||u||."""
-
-    tv: float
-    rms: float
-    margin: float
-    """How far rounding and skipped tiles can move an eigenvalue of A, as a share of the lowest."""
-    tv_price: float = 0.0
-    rms_price: float = 0.0
-
-    def bounds(self, error: float) -> tuple[float, float]:
-        return min(1.0, self.tv + self.tv_price * error), self.rms + self.rms_price * error
-
-
-def _fixed_costs(problem: Problem, covariance: Covariance, noise: Tensor, error: float, cutoff: float) -> Budget:
-    n, summary, read = covariance.n, problem.summary, covariance.team.read
-    jitter = jitter_of(problem)
-    rms = rms_of_perturbation(error + cutoff, n, jitter / summary.variance)
-    if summary.noise_free:
-        return Budget(1.0, rms, (2 * error * math.sqrt(n) + cutoff * n) * summary.largest_variance / jitter)
-    mass = read((covariance.diagonal()[0] / noise).sum())
-    size = (error + cutoff) * mass + error * n
-    if error * mass > 0.5 * problem.tv:
-        size = error * (read(problem.covariance.error_mass(1 / noise)) + n) + cutoff * mass
-    return Budget(tv_of_perturbation(size), rms, size)
 
 
 class KrylovRoute(Route):
@@ -95,14 +47,12 @@ class KrylovRoute(Route):
         covariance, _, cutoff = thinned(problem)
         # The longest sums: a tile and then the tiles of a product, and the preconditioner's rank.
         error = summary.entry_error + summation_error(min(n, 4096 + n / 64) + options.rank)
-        self._budget = budget = _fixed_costs(problem, covariance, noise, error, cutoff)
+        self._budget = budget = fixed_costs(problem, covariance, noise, error, cutoff)
         fixed = budget.rms if summary.noise_free else budget.tv
         eta = options.eta or 0.5
-        if budget.margin > eta / 2 or (fixed > 0.9 * problem.allowed and not options.iterations):
+        if budget.margin > 0.5 or (fixed > 0.9 * problem.allowed and not options.iterations):
             remedy = rounding_remedy(summary.noise_free)
-            raise refusal(
-                self._name, fixed if budget.margin <= eta / 2 else 1, problem.allowed, summary.noise_free, remedy
-            )
+            raise refusal(self._name, fixed if budget.margin <= 0.5 else 1, problem.allowed, summary.noise_free, remedy)
 
         remove = summary.noise_free and not problem.square_root
         with progress_bar(problem.progress, "preconditioner") as report:

@@ -27,14 +27,15 @@ def trace_target(problem: Problem) -> float:
 
 
 def predicted_rank(factor: PartialCholesky, target: float) -> float:
-    """Extrapolates the logarithm of the trace along sqrt(rank), as it falls for a smooth kernel in the plane."""
-    if factor.trace <= target:
-        return factor.rank
-    rank, trace = min(factor.history[:-1] or factor.history, key=lambda past: abs(past[0] - 0.6 * factor.rank))
-    if trace <= factor.trace:
-        return math.inf
-    slope = math.log(trace / factor.trace) / (math.sqrt(factor.rank) - math.sqrt(rank))
-    return (math.sqrt(factor.rank) + math.log(factor.trace / target) / slope) ** 2
+    """Extrapolates the trace as exp(-c rank^p), with p fitted to the last rounds."""
+    start = factor.history[0][1]
+    if factor.trace <= target or factor.trace >= start:
+        return factor.rank if factor.trace <= target else math.inf
+    fallen, power = math.log(start / factor.trace), 0.5  # as for a smooth kernel in the plane
+    if earlier := [(rank, trace) for rank, trace in factor.history[1:-1] if trace < start]:
+        rank, trace = min(earlier, key=lambda seen: abs(seen[0] - 0.6 * factor.rank))
+        power = min(1.5, max(0.25, math.log(fallen / math.log(start / trace)) / math.log(factor.rank / rank)))
+    return factor.rank * (math.log(start / target) / fallen) ** (1 / power)
 
 
 def affordable_rank(problem: Problem) -> int:

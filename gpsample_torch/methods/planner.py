@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from .. import memory
 from ..preconditioners.partial_cholesky import PartialCholesky
-from . import krylov, lowrank
+from . import lowrank
+from .budget import jitter_of, thinned
 from .costs import Cost, CostModel
 from .options import CIQ, RFF, Cholesky, Lanczos, LowRank, Method
 from .probes import Screening, extrapolated_trace, probe_screening
@@ -15,7 +16,7 @@ from .problem import Problem
 
 _PROBING_CALLS = 3000  # what planning an item costs, in small torch operations
 _USABLE_MEMORY = 0.8
-_EXPLORATION = 0.1  # the share of the best plan's cost that may go on looking for a low rank
+_EXPLORATION = 0.35  # the largest share of the best plan's cost that may go on looking for a low rank
 _NEAR_TIE = 1.25  # within this a factor is preferred, since it makes all later draws cheap
 _NEIGHBOURS = (15, 31, 63, 127)  # with the point itself, these fill whole SIMD panels
 _RANKS = (16, 32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072)
@@ -96,7 +97,7 @@ class _Planner:
         tolerance = 0.1 * problem.rms if problem.summary.noise_free else problem.tv
         self.model = dataclasses.replace(
             self.model,
-            kept=krylov.thinned(problem)[1],
+            kept=thinned(problem)[1],
             digits=math.log(math.sqrt(self.n) / tolerance) / 9.3,
             float32=problem.covariance.has_float32 and options.precision != "float64",
         )
@@ -118,14 +119,14 @@ class _Planner:
         # The default factor stays within half a gigabyte until n is large enough to need more.
         most = min(max(1, self.n // 2), 1536 if self.n <= 50_000 else 3072)
         ranks = [options.rank] if isinstance(options.rank, int) else [r for r in _RANKS if r < most] + [most]
-        per_noise = 1 / krylov.jitter_of(self.problem) if self.problem.summary.noise_free else 1
+        per_noise = 1 / jitter_of(self.problem) if self.problem.summary.noise_free else 1
         for rank in ranks:
             cost = self.model.nystrom(rank, per_noise * extrapolated_trace(self.factor, rank), screening)
             yield Candidate(dataclasses.replace(options, preconditioner=name, rank=rank), cost)
 
     def with_vecchia(self, options: CIQ | Lanczos, screening: Screening) -> Iterator[Candidate]:
         # Without noise, a smooth kernel's large scales would drown the rest in rounding: draw them apart.
-        finest = screening.floor * krylov.jitter_of(self.problem) / self.problem.summary.variance
+        finest = screening.floor * jitter_of(self.problem) / self.problem.summary.variance
         default = min(self.n, 256) if self.problem.summary.noise_free and finest < 1e-10 * max(self.n, 1e4) else 0
         rank = options.rank if isinstance(options.rank, int) else default
         for count in [options.neighbours] if options.neighbours else _NEIGHBOURS:
@@ -141,9 +142,9 @@ class _Planner:
         return fitting or [min(candidates, key=lambda c: c.cost.size if c.cost else 0)]
 
     def low_rank_is_promising(self, rival: float) -> bool:
-        """A decay can steepen, so a low rank gets a small allowance even when it is predicted to lose."""
-        predicted, spent = _seconds(self.low_rank()), self.model.low_rank(2 * self.factor.rank).seconds
-        return predicted < rival or (predicted < 30 * rival and spent < _EXPLORATION * rival)
+        """A decay can steepen, so a low rank that is predicted to lose gets an allowance: more, the nearer it is."""
+        predicted, spent = _seconds(self.low_rank()), self.model.low_rank(self.factor.rank + 128).seconds
+        return predicted < rival or spent < _EXPLORATION * rival * (rival / predicted) ** 1.5
 
     def automatic(self) -> Plan:
         dense = Candidate(Cholesky(), self.model.cholesky())

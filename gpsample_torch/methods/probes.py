@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from ..preconditioners.partial_cholesky import PartialCholesky, set_up_generator
-from .krylov import jitter_of
+from .budget import jitter_of
 from .problem import Problem
 
 _SAMPLED_POINTS = 24

@@ -105,7 +105,7 @@ class ShiftedSystems:
     ) -> Tensor:
         covariance = self.whitened.covariance
         solver = self.solver(
-            rhs, shifts - self.split, gains, tolerance, self.split + self.floor, covariance.backend.minres_step
+            rhs, shifts - self.split, gains, tolerance, 0.99 * (self.split + self.floor), covariance.backend.minres_step
         )
         # In exact arithmetic n steps would do; rounding delays that, by more the worse the conditioning.
         limit = self.iterations or int(min(40 * math.sqrt(self.ceiling / self.floor), 50 * covariance.n + 5000)) + 64

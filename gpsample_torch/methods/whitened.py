@@ -48,7 +48,7 @@ class Whitened:
         if excess is None:
             return self._probed_spectrum(report)
         trace = self.covariance.team.read(excess)
-        return Spectrum(1 - RESIDUAL_SLACK, 1 + trace, n + trace)
+        return Spectrum(1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0), 1 + trace, n + trace)
 
     def _enclosures(self, matvec: Matvec, seed: int, every: int) -> Iterator[Enclosure]:
         # Half of the allowance, since the factor's norm may need the other half.

@@ -6,6 +6,7 @@ vectors. W interpolates exactly on the skeleton, so what is left is semidefinite
 
 import torch
 
+from .. import memory
 from ..backends.tiled_torch import spans
 from .base import Preconditioner, Request
 from .nystrom import on_noise, start_factor
@@ -15,6 +16,8 @@ from .partial_cholesky import set_up_generator
 def _skeleton(request: Request) -> torch.Tensor:
     covariance, noise = request.covariance, request.noise
     generator, scale = set_up_generator(noise.device), noise.rsqrt()
+    size = 3 * 8 * request.rank * covariance.n  # the sketch, its LU factors, and then L
+    memory.require(size, noise.device, f"a decomposition of rank {request.rank}", "lower the rank")
     sketch = noise.new_empty(request.rank, covariance.n)
     for span in spans(request.rank, 128):
         probes = sketch[span].normal_(generator=generator)

@@ -76,6 +76,8 @@ def test_parts_sum_to_the_whole_and_skipping_drops_only_far_pairs(fused, count):
         slow = [kinds.RQ, 0, 1, 0, 1], v.abs()
         whole, near = (backend.matvec(z, z.new_ones(1, 2), *slow, reach, 0, 1) for reach in (math.inf, 60.0))
         assert (near < whole).any()
+        there = backend.matvec(z, z.new_ones(1, 2), slow[0], v, 60.0, 0, 1)
+        assert_near((there * v.abs()).sum(), (near * v).sum(), 1e-12)  # the thinned matrix is symmetric
 
 
 @pytest.mark.parametrize("table", TABLES, ids=lambda table: str(table[::5]))

@@ -151,9 +151,13 @@ def test_a_full_disk_harms_nothing(earlier, nameless, failing_file, monkeypatch,
 def start(patch, command):
     program = f"import os, sys, torch; from gpsample_torch.cli import main; {patch}; sys.exit(main({command.split()}))"
     return subprocess.Popen(
-        [sys.executable, "-c", program], env=child_environment(), text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        [sys.executable, "-c", program],
+        env=child_environment(),
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )  # fmt: skip
+    )
 
 
 @pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="elsewhere a hidden temporary file remains")

@@ -86,10 +86,10 @@ def test_the_check_fails_on_a_wrong_sampler(fault, monkeypatch):
     method = "lowrank" if fault == "low rank cut" else PRECONDITIONED["nystrom"]
     if fault == "early stop":
         confirm = shifted.ShiftedSystems.solve_and_confirm
-        lenient = lambda self, *rest: (
-            *confirm(dataclasses.replace(self, tolerance=300 * self.tolerance), *rest)[:2],
-            0,
-        )  # noqa: E731
+
+        def lenient(self, *rest):
+            return *confirm(dataclasses.replace(self, tolerance=300 * self.tolerance), *rest)[:2], 0
+
         monkeypatch.setattr(shifted.ShiftedSystems, "solve_and_confirm", lenient)
     prior, covariance = workload("smooth", 150, "cpu", method=method)
     root, certificate = read_off(prior)
@@ -126,6 +126,15 @@ def test_skipped_tiles_are_paid_for(device):
     (back,) = torch.autograd.grad(prior.rsample(base_samples=z), z, g)
     expected = g @ named("matern32", x, 0.1, noise=0.05)
     assert (prior.sample(base_samples=back) - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_the_sharper_rounding_term_for_a_narrow_kernel():
+    x = torch.linspace(0, 300, 300, dtype=torch.float64)
+    prior = GPPriorSampler("matern12", 3e-9, lengthscale=0.5, method=CIQ("vecchia", neighbours=3)).prepare(x)
+    mass = prior._covariance.error_mass(torch.ones_like(x))
+    torch.testing.assert_close(mass, named("matern12", x, 0.5).sqrt().norm())
+    assert prior._covariance.entry_error() * 300 / 3e-9 > 0.03  # which the trace alone could not certify
+    assert_certified(prior, named("matern12", x, 0.5, noise=3e-9))
 
 
 @pytest.mark.parametrize("family", [CIQ, Lanczos])

@@ -18,7 +18,11 @@ _MOST_HELD_VECTORS, _MOST_HELD_COORDINATES = 4, 16
 
 
 @triton.jit
-def _within_reach(row_box: tl.tensor, col_box: tl.tensor, reach: tl.tensor, DIMS: tl.constexpr) -> tl.tensor:
+def _within_reach(
+    boxes: tl.tensor, row: tl.tensor, col: tl.tensor, reach: tl.tensor, DIMS: tl.constexpr, CELL: tl.constexpr
+) -> tl.tensor:
+    """Rows and columns use the same cells, so that what is skipped is symmetric."""
+    row_box, col_box = boxes + row // CELL * 2 * DIMS, boxes + col // CELL * 2 * DIMS
     distance = tl.zeros((), row_box.dtype.element_ty)
     for d in range(DIMS):
         above = tl.load(row_box + d) - tl.load(col_box + DIMS + d)
@@ -44,7 +48,7 @@ def _held_chunk(
 
 @triton.jit
 def few_vectors_kernel(
-    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, row_boxes: tl.tensor, col_boxes: tl.tensor,
+    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
     CHUNK: tl.constexpr, COORDINATES: tl.constexpr, COUNT: tl.constexpr, UNROLL: tl.constexpr,
@@ -57,9 +61,9 @@ def few_vectors_kernel(
     held = [tl.load(packed + tl.minimum(index, n - 1) * (DIMS + len(COUNT)) + d) for d in COORDINATES]
     zero = tl.zeros((ROWS,), packed.dtype.element_ty)
     totals = [tl.zeros((ROWS,), tl.float64) for _ in COUNT]
-    row_box = row_boxes + (item * blocks + block) * 2 * DIMS
+    boxes += item * tl.cdiv(n, max(ROWS, CHUNK)) * 2 * DIMS
     for chunk in range(first + run * stride, chunks, runs * stride):
-        if not SKIP or _within_reach(row_box, col_boxes + (item * chunks + chunk) * 2 * DIMS, reach, DIMS):
+        if not SKIP or _within_reach(boxes, block * ROWS, chunk * CHUNK, reach, DIMS, max(ROWS, CHUNK)):
             cols = packed + chunk * CHUNK * (DIMS + len(COUNT))
             sums = _held_chunk(held, cols, hypers, zero, FACTORS, DIMS, COUNT, CHUNK, UNROLL)
             totals = [totals[c] + sums[c].to(tl.float64) for c in COUNT]
@@ -70,7 +74,7 @@ def few_vectors_kernel(
 
 @triton.jit
 def many_vectors_kernel(
-    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, row_boxes: tl.tensor, col_boxes: tl.tensor,
+    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int, count: int, panels: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
     CHUNK: tl.constexpr, COLS: tl.constexpr, PANEL: tl.constexpr,
@@ -85,9 +89,9 @@ def many_vectors_kernel(
     rows = packed + tl.minimum(index, n - 1)[:, None] * width
     zero = tl.zeros((ROWS, COLS), packed.dtype.element_ty)
     totals = tl.zeros((ROWS, PANEL), tl.float64)
-    row_box = row_boxes + (item * blocks + block) * 2 * DIMS
+    boxes += item * tl.cdiv(n, max(ROWS, CHUNK)) * 2 * DIMS
     for chunk in range(first + run * stride, chunks, runs * stride):
-        if not SKIP or _within_reach(row_box, col_boxes + (item * chunks + chunk) * 2 * DIMS, reach, DIMS):
+        if not SKIP or _within_reach(boxes, block * ROWS, chunk * CHUNK, reach, DIMS, max(ROWS, CHUNK)):
             sums = tl.zeros((ROWS, PANEL), zero.dtype)
             for offset in tl.range(0, CHUNK, COLS, loop_unroll_factor=1):
                 cols = packed + (chunk * CHUNK + offset + tl.arange(0, COLS)) * width
@@ -135,9 +139,9 @@ def matvec(
     blocks, chunks, skip = triton.cdiv(n, rows), triton.cdiv(n, chunk), math.isfinite(reach)
     runs = launch.split_columns(batch * blocks * panels, triton.cdiv(chunks, parts))
     partial = out.new_empty(batch, runs, count, n)
-    boxes = (_boxes(features, rows), _boxes(features, chunk)) if skip else (packed, packed)
+    boxes = _boxes(features, max(rows, chunk)) if skip else packed
     launch.run(
-        kernel, batch * runs * blocks * panels, partial, packed, params.to(features.dtype), *boxes,
+        kernel, batch * runs * blocks * panels, partial, packed, params.to(features.dtype), boxes,
         reach, n, blocks, chunks, part, parts, runs, *sizes,
         FACTORS=factors, DIMS=dims, SLOTS=params.shape[-1], SKIP=skip, ROWS=rows, CHUNK=chunk, **layout,
     )  # fmt: skip
