@@ -144,6 +144,11 @@ def test_a_generic_kernel_sees_only_small_tiles():
     torch.testing.assert_close(generic, fused, atol=1e-4, rtol=0)
 
 
+def test_a_kernel_that_initialises_itself_is_the_one_drawn_from():
+    kernel, x = gpytorch.kernels.RFFKernel(8), torch.rand(20, 2, dtype=torch.float64)
+    assert_certified(GPPriorSampler(kernel, 0.1, method="ciq").prepare(x), dense(kernel, x, 0.1))
+
+
 @pytest.mark.parametrize("name", ["composite", "subclass"])
 def test_a_prior_is_a_snapshot(name):
     kernel, x, noise = KERNELS[name](), torch.rand(9, 3).double(), torch.full((9,), 0.1).double()

@@ -30,6 +30,14 @@ class _Evaluator(nn.Module):
         return to_dense(self.kernel(rows, cols, diag=diag))
 
 
+@torch.no_grad()
+def _initialise(kernel: Any, x: Tensor) -> None:
+    """Some kernels draw their weights on the first call, which must happen to the original and not to a copy."""
+    dtype = next((parameter.dtype for parameter in kernel.parameters()), x.dtype)
+    with torch.autocast(x.device.type, enabled=False):
+        to_dense(kernel(x.flatten(0, -2)[:2].to(dtype).expand(*kernel.batch_shape, -1, -1)))
+
+
 def _frozen(kernel: Any) -> tuple[_Evaluator, dict[str, Tensor]]:
     """A private copy of the kernel's structure, and float64 copies of its tensors that keep their graph."""
     evaluator, state, shared = _Evaluator(kernel), {}, {}
@@ -48,6 +56,8 @@ class GenericCovariance(Covariance):
 
     def __init__(self, kernel: Any, x: Tensor, batch: tuple[int, ...], team: Team, inspection: Inspection) -> None:
         self.backend, self.team = tiled_torch.BACKEND, team
+        if x.numel():
+            _initialise(kernel, x)
         self._evaluator, self._state = _frozen(kernel)
         self._learned = [name for name, value in self._state.items() if value.requires_grad]
         self.points = flatten_batch(x, batch, 2)

@@ -13,8 +13,9 @@ _SKIPPING_SHARE = 0.05
 
 
 def jitter_of(problem: Problem) -> float:
+    """Far more than Cholesky needs: MINRES drifts from its true residual by about the squared condition number."""
     summary = problem.summary
-    return summary.variance * relative_jitter(problem.covariance.n, problem.rms, 16) if summary.noise_free else 0.0
+    return summary.variance * relative_jitter(problem.covariance.n, problem.rms, 1024) if summary.noise_free else 0.0
 
 
 def thinned(problem: Problem) -> tuple[Covariance, float, float]:

@@ -73,17 +73,19 @@ class ShiftedSystems:
         solutions = self.solve(rhs, tally, report)
         for attempts_left in range(_REFINEMENTS, -1, -1):
             residuals = self._residuals(rhs, solutions, tally)
-            errors = torch.linalg.vector_norm(residuals, dim=-1) @ self.gains
-            errors *= reciprocal_or_zero(torch.linalg.vector_norm(rhs, dim=-1))
+            shares = torch.linalg.vector_norm(residuals, dim=-1) * self.gains
+            shares *= reciprocal_or_zero(torch.linalg.vector_norm(rhs, dim=-1, keepdim=True))
+            errors = shares.sum(-1)
             largest = self.whitened.covariance.team.read(errors.max())
             if self.iterations or not attempts_left or not self.tolerance < largest < math.inf:
                 break
-            # Each shift now has a right-hand side of its own.
-            residuals *= (errors > self.tolerance)[:, None, None]
-            shifts, reduction = self.rule.shifts[:, None], 0.5 * self.tolerance / largest
+            # Each shift now has a right-hand side of its own, and works only until its share is small.
+            shares *= (errors > self.tolerance)[:, None]
+            shifts, each = self.rule.shifts[:, None], self.tolerance / len(self.gains)
             precision = self.precision if attempts_left > 1 else Precision()
-            corrections = self._iterate(residuals, shifts, torch.ones_like(shifts), reduction, precision, tally, report)
-            solutions += corrections[:, :, 0]
+            solutions += self._iterate(residuals, shifts, shares[..., None], each / 2, precision, tally, report)[
+                :, :, 0
+            ]
         return solutions, errors, largest
 
     def _residuals(self, rhs: Tensor, solutions: Tensor, tally: Tally) -> Tensor:
