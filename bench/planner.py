@@ -56,10 +56,13 @@ def compare(name: str, n: int, draws: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[256, 2048, 16384])
+    parser.add_argument("--draws", type=int, nargs="+", default=[1, 128])
+    parser.add_argument("--workloads", nargs="+", default=list(WORKLOADS), choices=WORKLOADS)
+    options = parser.parse_args()
     signal.signal(signal.SIGALRM, give_up)
     warm_up()
     header("workload", "n", "draws", "auto chose", "auto, s", *FORCED, "auto / best")
-    for size in parser.parse_args().sizes:
-        for count in (1, 128):
-            for workload in WORKLOADS:
+    for size in options.sizes:
+        for count in options.draws:
+            for workload in options.workloads:
                 compare(workload, size, count)

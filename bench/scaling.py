@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from .measure import header, in_fresh_process, row
 from .workloads import WORKLOADS, certified_draw, dense_draw
 
-SIZES = [2048, 4096, 8192, 16384, 32768]
+SIZES = [2048, 8192, 32768]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -16,7 +16,7 @@ if __name__ == "__main__":
     out = parser.parse_args().out
     figure = Figure(figsize=(10, 4), layout="constrained")
     time_axes, memory_axes = figure.subplots(1, 2, sharex=True)
-    curves = [("dense Cholesky", dense_draw, "rough", SIZES[:4], {"color": "black", "linestyle": "--"})]
+    curves = [("dense Cholesky", dense_draw, "rough", [2048, 4096, 8192], {"color": "black", "linestyle": "--"})]
     curves += [(name, certified_draw, name, SIZES + [262144] * (name == "smooth"), {}) for name in WORKLOADS]
     header("workload", "n", "seconds", "GB added")
     for label, work, name, sizes, style in curves:

@@ -79,13 +79,12 @@ class ShiftedSystems:
             largest = self.whitened.covariance.team.read(errors.max())
             if self.iterations or not attempts_left or not self.tolerance < largest < math.inf:
                 break
-            # Each shift now has a right-hand side of its own, and works only until its share is small.
-            shares *= (errors > self.tolerance)[:, None]
-            shifts, each = self.rule.shifts[:, None], self.tolerance / len(self.gains)
+            # Each shift now has a right-hand side of its own. The targets sum to at most 0.9 of the tolerance.
+            targets = self.tolerance * (0.7 * shares * reciprocal_or_zero(errors)[:, None] + 0.2 / len(self.gains))
+            gains = (shares / targets * (errors > self.tolerance)[:, None])[..., None]
             precision = self.precision if attempts_left > 1 else Precision()
-            solutions += self._iterate(residuals, shifts, shares[..., None], each / 2, precision, tally, report)[
-                :, :, 0
-            ]
+            corrections = self._iterate(residuals, self.rule.shifts[:, None], gains, 1.0, precision, tally, report)
+            solutions += corrections[:, :, 0]
         return solutions, errors, largest
 
     def _residuals(self, rhs: Tensor, solutions: Tensor, tally: Tally) -> Tensor:
