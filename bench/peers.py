@@ -5,6 +5,7 @@ The whitened variance of an exact draw is 1, give or take sqrt(2 / n).
 
 import argparse
 import warnings
+from collections.abc import Iterable
 from functools import partial
 
 import gpytorch
@@ -21,13 +22,15 @@ def gpytorch_ciq(workload: Workload, x: torch.Tensor) -> torch.Tensor:
         return gpytorch.distributions.MultivariateNormal(torch.zeros_like(x[:, 0]), covariance).rsample()
 
 
-def table(n: int, device: str) -> None:
+def table(n: int, device: str, names: Iterable[str] = WORKLOADS, rounds: int = 1) -> None:
     header("workload", "ours, s", "variance", "GPyTorch CIQ, s", "variance", "ratio", "Cholesky, s", "ratio")
-    for name, workload in WORKLOADS.items():
+    for name in names:
+        workload = WORKLOADS[name]
         x, works = workload.points(n, device), (workload.sampler(), partial(gpytorch_ciq, workload))
         if x.is_cuda:  # the first call compiles
             works[0](x), works[1](x[:2048]), dense_factor(workload, x[:2048])
-        (mine, y), (peer, theirs) = (timed(partial(work, x)) for work in works)
+        turns = [[timed(partial(work, x)) for work in works] for _ in range(rounds)]
+        (mine, y), (peer, theirs) = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
         dense, lower = timed(partial(dense_factor, workload, x))
         variances = (
             torch.linalg.solve_triangular(lower, torch.stack([y, theirs], 1), upper=False).square().mean(0).tolist()
@@ -39,6 +42,9 @@ def table(n: int, device: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=16384)
+    parser.add_argument("--workloads", nargs="+", default=list(WORKLOADS), choices=WORKLOADS)
+    parser.add_argument("--rounds", type=int, default=1, help="take turns this often, and keep the best of each")
+    options = parser.parse_args()
     torch.manual_seed(0)
     warm_up()
-    table(parser.parse_args().n, "cpu")
+    table(options.n, "cpu", options.workloads, options.rounds)

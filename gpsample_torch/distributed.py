@@ -32,7 +32,7 @@ class Team:
         """Rank 0's version of `tensor`."""
         if self.size > 1:
             tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
-            self._call(dist.broadcast, tensor, src=dist.get_global_rank(self._group, 0))
+            self._collective(dist.broadcast, tensor, src=dist.get_global_rank(self._group, 0))
         return tensor
 
     def read(self, tensor: Tensor) -> Any:
@@ -43,7 +43,7 @@ class Team:
         """The sum over ranks. It may overwrite `tensor`."""
         if self.size > 1:
             tensor = tensor.contiguous()
-            self._call(dist.all_reduce, tensor)
+            self._collective(dist.all_reduce, tensor)
         return tensor
 
     def join(self, mine: Tensor, n: int) -> Tensor:
@@ -69,7 +69,7 @@ class Team:
                     thing = thing.shape
                 digest.update(repr(thing).encode())
             reports: list[Any] = [None] * self.size
-            self._call(dist.all_gather_object, reports, (digest.digest(), problem and str(problem)))
+            self._collective(dist.all_gather_object, reports, (digest.digest(), problem and str(problem)))
             for rank, (_, message) in enumerate(reports):
                 if message and not problem:
                     raise ValueError(f"rank {rank} was given bad input: {message}")
@@ -79,7 +79,7 @@ class Team:
         if problem:
             raise problem
 
-    def _call(self, collective: Any, *arguments: Any, **options: Any) -> None:
+    def _collective(self, collective: Any, *arguments: Any, **options: Any) -> None:
         try:
             collective(*arguments, group=self._group, **options)
         except RuntimeError as error:
