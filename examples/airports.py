@@ -26,7 +26,8 @@ def main(picture: Path) -> None:
     print(certificate)
 
     figure = Figure(figsize=(11, 6), layout="constrained")
-    axes = figure.add_subplot(projection="mollweide", facecolor="0.2", xticks=[], yticks=[])
+    axes = figure.add_subplot(projection="mollweide", facecolor="0.2")
+    axes.set(xticks=[], yticks=[])
     dots = axes.scatter(lon, lat, c=values, s=2, linewidths=0, cmap="Spectral_r", vmin=-2.5, vmax=2.5)
     figure.colorbar(dots, shrink=0.6, label="value", extend="both")
     figure.suptitle(f"A Matérn 3/2 field at {len(x):,} airports")
