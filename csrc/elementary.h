@@ -79,7 +79,7 @@ template <class T> INLINE Vec<T> square_root(Vec<T> x) {
   else inverse = _mm512_rsqrt14_ps(x);
   const Vec<T> root = x * inverse, e = T(1) - root * inverse;
   if constexpr (sizeof(T) == 8) return root + root * e * (0.5 + e * (0.375 + e * 0.3125));
-  else return root + root * e * 0.5f;
+  else return root * (3.0f - root * inverse) * 0.5f;  // the half fuses into the sums that follow
 #elif defined(__AVX2__)
   if constexpr (sizeof(T) == 8) return _mm256_sqrt_pd(x);
   else return _mm256_sqrt_ps(x);

@@ -52,6 +52,15 @@ class Covariance(abc.ABC):
     def device(self) -> torch.device:
         return self.points.device
 
+    @property
+    def is_radial(self) -> bool:
+        """Whether the kernel is one decreasing function of the distance between `points`."""
+        return False
+
+    def extended(self, points: Tensor) -> Self:
+        """From a single radial matrix, the one with more `points` (m, D) after its own."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def item(self, index: int) -> Self: ...
 

@@ -55,7 +55,6 @@ class FusedCovariance(Covariance):
 
     @property
     def is_radial(self) -> bool:
-        """Whether the kernel is one decreasing function of feature distance."""
         return len(self.factors) == 1 and self.factors[0].kind <= RQ
 
     def _with(self, points: Tensor, params: Tensor) -> Self:
@@ -72,6 +71,9 @@ class FusedCovariance(Covariance):
 
     def subsets(self, indices: Tensor) -> Self:
         return self._with(torch.nn.functional.embedding(indices, self.points[0]), self.params.expand(len(indices), -1))
+
+    def extended(self, points: Tensor) -> Self:
+        return self._with(torch.cat([self.points, points[None]], 1), self.params)
 
     def fingerprint(self) -> list[object]:
         return [self.table, *self.tensors]

@@ -141,7 +141,8 @@ class ShiftedSolver:
 
     def _inverse_size(self) -> Tensor:
         """A guess at how much the first shifted inverse stretches what is left of the residual."""
-        return 3 * torch.linalg.vector_norm(self.state.solution[:, 0], dim=-1).max()
+        solved = 1 - self.state.rotations[:, 0, RESIDUAL].square()  # the share of b that the solution accounts for
+        return 3 * (torch.linalg.vector_norm(self.state.solution[:, 0], dim=-1) * reciprocal_or_zero(solved)).max()
 
     def solutions(self) -> Tensor:
         """(..., Q, n). This ends the solve."""

@@ -1,4 +1,4 @@
-"""S S^T = L^T L + noise, for a partial Cholesky factor L."""
+"""S S^T = L^T L / level + noise, for a Nyström factor L and a level of at least one."""
 
 import torch
 from torch import Tensor
@@ -6,11 +6,15 @@ from torch import Tensor
 from ..backends.tiled_torch import spans
 from ..certificate import summation_error
 from ..distributed import Team
-from .base import Diagonal, Factor, Preconditioner, Product, Request
+from .base import Diagonal, Preconditioner, Product, Request
+from .centroids import centroid_factor
 from .partial_cholesky import PartialCholesky
 
 RESIDUAL_SLACK = 1e-3
 """Rounding leaves K - L^T L above minus this share of the noise."""
+
+# The level is this share of the mean eigenvalue that L leaves, unless most of those lie near one anyway.
+_LEVEL_SHARE, _LEAST_LEVEL = 0.7, 4
 
 
 class LowRankUpdate:
@@ -48,15 +52,18 @@ class LowRankUpdate:
         return self._apply(vectors, -1, [first], [second])
 
 
-def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
-    """An empty factor whose ridge outweighs the rounding in its pivots' rows."""
+def _ridge(request: Request) -> float:
+    """It outweighs the rounding in the landmarks' rows."""
     covariance, rank = request.covariance, request.rank
     variances = covariance.diagonal()[0]
     largest, weighted = covariance.team.read(torch.stack([variances.max(), (variances / request.noise).sum()]))
     error = request.entry_error + summation_error(rank)
-    ridge = error * rank * largest * (1 + error * weighted / RESIDUAL_SLACK)
-    factor = PartialCholesky(covariance, request.noise.reciprocal(), max(ridge, 0.0), shared)
-    factor.reserve(rank)
+    return max(0.0, error * rank * largest * (1 + error * weighted / RESIDUAL_SLACK))
+
+
+def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
+    factor = PartialCholesky(request.covariance, request.noise.reciprocal(), _ridge(request), shared)
+    factor.reserve(request.rank)
     return factor
 
 
@@ -68,25 +75,32 @@ def grown_factor(request: Request, shared: bool = True) -> PartialCholesky:
     return factor
 
 
-def combine(request: Request, factor: PartialCholesky, rest: Factor, excess: Tensor | None) -> Preconditioner:
-    """Joins a low-rank part with a factor `rest` for what it leaves. This uses up `factor`'s rows."""
-    if factor.rank == 0:
-        return Preconditioner(rest, excess)
-    if request.remove_low_rank:
-        return Preconditioner(rest, excess, factor.rank, factor)
-    rows = factor.rows
-    if isinstance(rest, Diagonal):
-        rows /= rest.entries[factor.mine]
-    else:
-        for span in spans(len(rows), 32):
-            rows[span] = rest.solve(rows[span])
-    return Preconditioner(Product(rest, LowRankUpdate(rows, len(request.noise), factor.holders)), excess, factor.rank)
+def _trace_left(request: Request, residual: Tensor) -> Tensor:
+    return (residual.clamp(min=0) / request.noise).sum() + RESIDUAL_SLACK * len(request.noise)
+
+
+def _levelled(request: Request, rows: Tensor, residual: Tensor) -> Preconditioner:
+    """This uses up `rows`.
+
+    L's own directions get eigenvalues near the level. At a level of one they could lie far below all the
+    others, and the solver would pay for the wider spectrum. C >= S S^T holds at any higher level.
+    """
+    n, team, deviations = len(request.noise), request.covariance.team, request.noise.sqrt()
+    trace = _trace_left(request, residual)
+    level = _LEVEL_SHARE * team.read(trace) / n
+    level = level if level >= _LEAST_LEVEL else 1.0
+    update = LowRankUpdate(rows.div_(deviations[team.share(n)] * level**0.5), n, team)
+    return Preconditioner(Product(Diagonal(deviations), update), trace + len(rows) * (level - 1), len(rows))
 
 
 def on_noise(request: Request, factor: PartialCholesky) -> Preconditioner:
-    excess = (factor.residual.clamp(min=0) / request.noise).sum() + RESIDUAL_SLACK * len(request.noise)
-    return combine(request, factor, Diagonal(request.noise.sqrt()), excess)
+    if factor.rank and not request.remove_low_rank:
+        return _levelled(request, factor.rows, factor.residual)
+    removed = factor if factor.rank else None
+    return Preconditioner(Diagonal(request.noise.sqrt()), _trace_left(request, factor.residual), factor.rank, removed)
 
 
 def build(request: Request) -> Preconditioner:
-    return on_noise(request, grown_factor(request))
+    # A part that is drawn on its own needs gradients, which only pivots among the points provide.
+    found = None if request.remove_low_rank else centroid_factor(request.covariance, request.rank, _ridge(request))
+    return _levelled(request, *found) if found else on_noise(request, grown_factor(request))

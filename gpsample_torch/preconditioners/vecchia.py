@@ -10,8 +10,8 @@ from .. import memory
 from ..backends.tiled_torch import spans
 from ..certificate import CertificationError, NotPositiveSemidefiniteError, rounding_remedy
 from ..covariance.spatial import earlier_neighbours
-from .base import Preconditioner, Request
-from .nystrom import combine, grown_factor
+from .base import Preconditioner, Product, Request
+from .nystrom import LowRankUpdate, grown_factor
 from .partial_cholesky import set_up_generator
 
 
@@ -117,4 +117,11 @@ def build(request: Request) -> Preconditioner:
             raise CertificationError(f"a Vecchia neighbourhood is singular: {rounding_remedy(False)}")
         raise NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")
     sparse = VecchiaFactor(order, columns, weights)
-    return Preconditioner(sparse, None) if factor is None else combine(request, factor, sparse, None)
+    if factor is None or factor.rank == 0:
+        return Preconditioner(sparse, None)
+    if request.remove_low_rank:
+        return Preconditioner(sparse, None, factor.rank, factor)
+    rows = factor.rows
+    for span in spans(len(rows), 32):
+        rows[span] = sparse.solve(rows[span])
+    return Preconditioner(Product(sparse, LowRankUpdate(rows, n, factor.holders)), None, factor.rank)
