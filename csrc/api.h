@@ -64,6 +64,13 @@ struct AbsoluteSumsArgs {
   Index rank, n;
 };
 
+struct CompactArgs {
+  const float* factor;  // (rank, n)
+  const double* vectors;
+  double* out;
+  Index rank, n, count;
+};
+
 // The fields of gpsample_torch.linalg.msminres.State, in its order.
 struct MinresArgs {
   double *product, *current, *previous, *direction, *older_direction, *solution, *rotations, *status;
@@ -86,6 +93,8 @@ struct Routines {
   bool (*cholesky)(const Kernel&, const CholeskyArgs&, int threads);
   bool (*extend_factor)(const Kernel&, const ExtendArgs&, int threads);
   bool (*absolute_sums)(const AbsoluteSumsArgs&, int threads);
+  bool (*project)(const CompactArgs&, int threads);
+  bool (*expand)(const CompactArgs&, int threads);
   bool (*minres_step)(const MinresArgs&, int threads);
   bool (*cosine_matvec)(const CosineArgs&, int threads);
 };

@@ -111,6 +111,15 @@ PyObject* absolute_sums(PyObject*, PyObject* tuple) {
   return run(machine.routines->absolute_sums, a, machine.threads);
 }
 
+template <auto ROUTINE> PyObject* compact_product(PyObject*, PyObject* tuple) {
+  Machine machine; CompactArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&LLL", to_machine, &machine, ADDRESS(factor), ADDRESS(vectors), ADDRESS(out),
+                        &a.rank, &a.n, &a.count))
+    return nullptr;
+  return run(machine.routines->*ROUTINE, a, machine.threads);
+}
+constexpr PyCFunction project = compact_product<&Routines::project>, expand = compact_product<&Routines::expand>;
+
 PyObject* minres_step(PyObject*, PyObject* tuple) {
   Machine machine; MinresArgs a;
   if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&O&O&O&O&LLL", to_machine, &machine, ADDRESS(product), ADDRESS(current),
@@ -136,8 +145,9 @@ PyObject* supports(PyObject*, PyObject* tuple) {
 
 #define METHOD(name) {#name, name, METH_VARARGS, nullptr}
 PyMethodDef methods[] = {
-    METHOD(matvec),        METHOD(block),       METHOD(gradient),      METHOD(cholesky), METHOD(extend_factor),
-    METHOD(absolute_sums), METHOD(minres_step), METHOD(cosine_matvec), METHOD(supports), {}};
+    METHOD(matvec),        METHOD(block),   METHOD(gradient), METHOD(cholesky),    METHOD(extend_factor),
+    METHOD(absolute_sums), METHOD(project), METHOD(expand),   METHOD(minres_step), METHOD(cosine_matvec),
+    METHOD(supports),      {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "SIMD kernels on raw addresses.", 0, methods};
 
 }  // namespace

@@ -3,6 +3,7 @@
 #pragma once
 #include "block.h"
 #include "cholesky.h"
+#include "compact.h"
 #include "cosine.h"
 #include "factor.h"
 #include "gradient.h"
@@ -22,6 +23,8 @@ const Routines routines = {
     cholesky,
     extend_factor,
     absolute_sums,
+    project,
+    expand,
     minres_step,
     cosine_matvec,
 };

@@ -27,14 +27,15 @@ def available(device: torch.device) -> float:
     return min(psutil.virtual_memory().available, _container_headroom())
 
 
-def large_matrix(rows: int, cols: int, device: torch.device) -> torch.Tensor:
-    """Uninitialised float64, in huge pages if possible: first touching small ones can cost more than filling them."""
-    if device.type != "cpu" or 8 * rows * cols < _NOT_WORTH_ASKING or not hasattr(mmap, "MADV_HUGEPAGE"):
-        return torch.empty(rows, cols, dtype=torch.float64, device=device)
-    pages = mmap.mmap(-1, 8 * rows * cols, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+def large_matrix(rows: int, cols: int, device: torch.device, dtype: torch.dtype = torch.float64) -> torch.Tensor:
+    """Uninitialised, and in huge pages if possible: first touching small ones can cost more than filling them."""
+    size = dtype.itemsize * rows * cols
+    if device.type != "cpu" or size < _NOT_WORTH_ASKING or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return torch.empty(rows, cols, dtype=dtype, device=device)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     with contextlib.suppress(OSError):  # a kernel without them
         pages.madvise(mmap.MADV_HUGEPAGE)
-    return torch.frombuffer(pages, dtype=torch.float64).view(rows, cols)
+    return torch.frombuffer(pages, dtype=dtype).view(rows, cols)
 
 
 def readable(size: float) -> str:

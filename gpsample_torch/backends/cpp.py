@@ -72,6 +72,12 @@ class _Launchers:
     def absolute_sums(self, out: Tensor, upper: Tensor, factor: Tensor) -> None:
         self._call(_native.absolute_sums, upper, factor, out, *factor.shape)
 
+    def project(self, out: Tensor, factor: Tensor, vectors: Tensor) -> None:
+        self._call(_native.project, factor, vectors, out, *factor.shape, len(vectors))
+
+    def expand(self, out: Tensor, factor: Tensor, vectors: Tensor) -> None:
+        self._call(_native.expand, factor, vectors, out, *factor.shape, len(vectors))
+
     def minres_step(self, _: None, *tensors: Tensor) -> None:
         self._call(_native.minres_step, *tensors, *tensors[3].shape)
 

@@ -40,6 +40,10 @@ class Backend:
     Writes the last b rows of `factor` by forward substitution, and returns their squares' column sums."""
     absolute_sums: Callable[..., Tensor] | None = None
     """(upper (k, k), factor (k, n)) -> the column sums of |upper @ factor|."""
+    project: Callable[..., Tensor] | None = None
+    """(factor (k, n) in float32, vectors (r, n)) -> vectors @ factor.T, in float64 arithmetic."""
+    expand: Callable[..., Tensor] | None = None
+    """(factor (k, n) in float32, vectors (r, k)) -> vectors @ factor, likewise."""
     check_every: int = 8
     """Iterations between two looks at the solver's progress, each of which stalls a GPU."""
     skips_tiles: bool = True
@@ -128,6 +132,13 @@ def _absolute_sums(upper: Tensor, factor: Tensor) -> Tensor:
     return factor.new_empty(n)
 
 
+def _compact_product(factor: Tensor, vectors: Tensor, summed: int) -> Tensor:
+    rank, n = factor.shape
+    _expect(factor, (rank, n), factor, torch.float32)
+    _expect(vectors, (vectors.shape[0], factor.shape[summed]), factor)
+    return vectors.new_empty(vectors.shape[0], factor.shape[1 - summed])
+
+
 def _minres_step(*tensors: Tensor) -> None:
     columns, count, n = tensors[3].shape
     shapes = 3 * [(columns, n)] + 3 * [(columns, count, n)] + [(columns, count, 5), (columns, 6)]
@@ -156,6 +167,8 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
         _extend_factor,
     ),
     "absolute_sums": ("(Tensor upper, Tensor factor) -> Tensor", _absolute_sums),
+    "project": ("(Tensor factor, Tensor vectors) -> Tensor", functools.partial(_compact_product, summed=1)),
+    "expand": ("(Tensor factor, Tensor vectors) -> Tensor", functools.partial(_compact_product, summed=0)),
     "cosine_matvec": ("(Tensor features, Tensor frequencies, Tensor phases, Tensor weights) -> Tensor", _cosine_matvec),
     "minres_step": (
         "(Tensor(a!) product, Tensor current, Tensor(b!) previous, Tensor direction, Tensor(c!) older_direction, "
@@ -173,7 +186,7 @@ def register(prefix: str, devices: Sequence[str], **launchers: Callable[..., Non
         qualified = f"gpsample::{prefix}_{name}"
         torch.library.define(qualified, schema)
         torch.library.impl(qualified, devices, functools.partial(_run, allocate, launcher))
-        torch.library.register_fake(qualified, allocate)
+        torch.library.impl(qualified, "Meta", allocate)  # register_fake would spend 0.2 s on finding our source
         operators[name] = getattr(torch.ops.gpsample, f"{prefix}_{name}").default
     return operators
 

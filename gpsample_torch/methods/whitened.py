@@ -47,8 +47,9 @@ class Whitened:
         n, excess = len(self.noise), self.preconditioner.excess
         if excess is None:
             return self._probed_spectrum(report)
-        trace = self.covariance.team.read(excess)
-        return Spectrum(1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0), 1 + trace, n + trace)
+        trace, stretch = self.covariance.team.read(excess), (1 + self.preconditioner.distortion) ** 2
+        lowest = 1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0)
+        return Spectrum(lowest / stretch, (1 + trace) * stretch, (n + trace) * stretch)
 
     def _enclosures(self, matvec: Matvec, seed: int, every: int) -> Iterator[Enclosure]:
         # Half of the allowance, since the factor's norm may need the other half.

@@ -61,6 +61,8 @@ class Preconditioner(NamedTuple):
     """If S^-1 M S^-T is known to be the identity plus a semidefinite matrix, a bound on that one's trace."""
     rank: int = 0
     removed: PartialCholesky | None = None
+    distortion: float = 0.0
+    """S is stored rounded: each |S^T v| is within a factor of 1 + this of the one that `excess` is about."""
 
 
 Builder = Callable[[Request], Preconditioner]

@@ -9,7 +9,7 @@ import torch
 from .. import memory
 from ..backends.tiled_torch import spans
 from .base import Preconditioner, Request
-from .nystrom import on_noise, start_factor
+from .nystrom import on_pivots, start_factor
 from .partial_cholesky import set_up_generator
 
 
@@ -35,4 +35,4 @@ def build(request: Request) -> Preconditioner:
     if skeleton is not None:
         for span in spans(request.rank, 128):
             factor.add(skeleton[span], request.rank)
-    return on_noise(request, factor)
+    return on_pivots(request, factor)

@@ -11,8 +11,9 @@ from ..backends.tiled_torch import spans
 from ..certificate import CertificationError, NotPositiveSemidefiniteError, rounding_remedy
 from ..covariance.spatial import earlier_neighbours
 from .base import Preconditioner, Product, Request
-from .nystrom import LowRankUpdate, grown_factor
+from .nystrom import grown_factor
 from .partial_cholesky import set_up_generator
+from .update import LowRankUpdate
 
 
 class SparseRows:
@@ -124,4 +125,4 @@ def build(request: Request) -> Preconditioner:
     rows = factor.rows
     for span in spans(len(rows), 32):
         rows[span] = sparse.solve(rows[span])
-    return Preconditioner(Product(sparse, LowRankUpdate(rows, n, factor.holders)), None, factor.rank)
+    return Preconditioner(Product(sparse, LowRankUpdate(rows, 1.0, covariance, factor.holders)), None, factor.rank)

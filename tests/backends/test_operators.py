@@ -115,6 +115,23 @@ def test_fused_passes_over_a_factor(instruction_set, before, added, n):
     torch.library.opcheck(backend.absolute_sums, (lower.T, factor))
 
 
+@pytest.mark.parametrize("instruction_set", cpp.INSTRUCTION_SETS)
+@pytest.mark.parametrize(("rank", "n", "count"), [(1, 1, 1), (3, 0, 2), (8, 64, 2), (21, 4163, 5)])
+def test_products_with_a_compact_factor(instruction_set, rank, n, count, threads):
+    backend, factor = cpp.backend_for(instruction_set), torch.randn(rank, n)
+    for operator, matrix in ((backend.project, factor.double().T), (backend.expand, factor.double())):
+        vectors, results = normal("cpu", count, len(matrix)), []
+        for number in (1, 5):
+            threads(number)
+            results.append(operator(factor, vectors))
+        assert torch.equal(*results)
+        torch.testing.assert_close(results[0], vectors @ matrix, atol=1e-12, rtol=0)
+        with pytest.raises(ValueError, match="expected"):
+            operator(factor.double(), vectors)
+        if n == 64:
+            torch.library.opcheck(operator, (factor, vectors))
+
+
 def test_minres_step_agrees_with_torch(fused):
     backend, device = fused
     values, rhs, shifts = 1 + normal(device, 601).abs(), normal(device, 3, 601), normal(device, 5).abs()

@@ -1,0 +1,81 @@
+"""The factor of an identity plus a matrix of low rank."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..backends.tiled_torch import spans
+from ..covariance.base import Covariance
+from ..distributed import Team
+
+_FEW_VECTORS = 8
+_WIDENED_AT_ONCE = 2**20
+
+
+class LowRankUpdate:
+    """G with G G^T = I + U^T U, for U = rows / sqrt(level). From N N^T = I + U U^T,
+
+    G^T = I + U^T (I + N^T)^-1 U        G^-T = I - U^T N^-T (I + N)^-1 U
+
+    `rows` holds this rank's points. It may be stored in float32; the arithmetic is float64 in any case.
+    """
+
+    def __init__(self, rows: Tensor, level: float, covariance: Covariance, holders: Team) -> None:
+        self._rows, self._level, self._holders = rows, level, holders
+        self._n, self._backend = covariance.n, covariance.backend
+        gram = rows.new_zeros(len(rows), len(rows), dtype=torch.float64)
+        for _, block in self._blocks():
+            for span in spans(len(rows), 256):  # the lower triangle only
+                gram[span, : span.stop].addmm_(block[span], block[: span.stop].T, alpha=1 / level)
+        gram = holders.total(gram)
+        gram.diagonal().add_(1)
+        self._lower = torch.linalg.cholesky(gram)
+        self._raised = self._lower.clone()
+        self._raised.diagonal().add_(1)
+
+    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Spans of points, with their columns in float64. Each block overwrites the last."""
+        rows = self._rows
+        if rows.dtype == torch.float64:
+            yield slice(None), rows
+            return
+        width = max(256, _WIDENED_AT_ONCE // len(rows)) + 8  # a power of two would fall into few cache sets
+        block = rows.new_empty(len(rows), min(width, rows.shape[1]), dtype=torch.float64)
+        for span in spans(rows.shape[1], width):
+            yield span, block[:, : span.stop - span.start].copy_(rows[:, span])
+
+    def _fused(self, count: int) -> bool:
+        return self._rows.dtype == torch.float32 and count <= _FEW_VECTORS
+
+    def _project(self, vectors: Tensor) -> Tensor:
+        if self._backend.project and self._fused(len(vectors)):
+            return self._backend.project(self._rows, vectors)
+        out = vectors.new_zeros(len(vectors), len(self._rows))
+        for span, block in self._blocks():
+            out.addmm_(vectors[:, span], block.T)
+        return out
+
+    def _expand(self, coefficients: Tensor) -> Tensor:
+        if self._backend.expand and self._fused(len(coefficients)):
+            return self._backend.expand(self._rows, coefficients)
+        out = coefficients.new_empty(len(coefficients), self._rows.shape[1])
+        for span, block in self._blocks():
+            out[:, span].addmm_(coefficients, block, beta=0)
+        return out
+
+    def _apply(self, vectors: Tensor, sign: int, lower: list[Tensor], upper: list[Tensor]) -> Tensor:
+        mine = self._holders.agree(vectors)[:, self._holders.share(self._n)]
+        middle = self._holders.total(self._project(mine)).T
+        for triangle in lower:
+            middle = torch.linalg.solve_triangular(triangle, middle, upper=False)
+        for triangle in upper:
+            middle = torch.linalg.solve_triangular(triangle.T, middle, upper=True)
+        return self._holders.join(self._expand(middle.T * (sign / self._level)).add_(mine), self._n)
+
+    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        return self._apply(vectors, 1, *(([], [self._raised]) if transposed else ([self._raised], [])))
+
+    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        first, second = (self._raised, self._lower) if transposed else (self._lower, self._raised)
+        return self._apply(vectors, -1, [first], [second])
