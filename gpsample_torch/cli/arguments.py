@@ -13,8 +13,8 @@ from ..covariance.terms import NAMED_KERNELS
 from ..methods.options import BY_NAME, RFF
 from ..sampler import GPPriorSampler
 from ..version import __version__
+from .layout import Dialect
 from .points import Points, read_points
-from .table import Dialect
 
 MODEL_DEFAULTS = {"kernel": "rbf", "lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "rms": 1e-4}
 

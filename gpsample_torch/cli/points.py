@@ -8,7 +8,8 @@ import torch
 
 from .. import memory
 from .columns import choose_columns
-from .table import MOST_COLUMNS, MOST_ROWS, Dialect, TextTable
+from .layout import MOST_COLUMNS, Dialect, Layout
+from .table import MOST_ROWS, read_table
 
 MOST_BYTES = {".npy": 64 * 2**30, **dict.fromkeys((".csv", ".tsv", ".txt"), 4 * 2**30)}
 
@@ -34,8 +35,9 @@ def read_points(path: Path, columns: str | None = None, dialect: Dialect | None 
     try:
         if suffix == ".npy":
             return _read_npy(path, columns)
-        table = TextTable(path, columns, dialect or Dialect())
-        return Points(table.read(), table.names, table.notes)
+        dialect = dialect or Dialect()
+        layout = Layout(path, columns, dialect)
+        return Points(read_table(layout, dialect.decimal), layout.names, layout.notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 

@@ -1,264 +1,73 @@
-"""Finds the header, the coordinate columns and the decimal mark of a text table, and reads it."""
+"""Reads the points out of a text table whose layout is known, and settles its decimal mark."""
 
 import array
-import itertools
-import re
-from collections import Counter
-from collections.abc import Iterator
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from .columns import choose_columns, tidy
-from .numbers import has_unit, is_number, is_text, parse
-from .text import SAMPLED_LINES, Row, detect_delimiter, detect_encoding, lines_of, rows_of
+from .layout import Layout, LineError, cell_at, is_comment, width_of
+from .numbers import is_number, parse
+from .text import Row
 
-MOST_ROWS, MOST_COLUMNS = 200_000_000, 100_000
-
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
+MOST_ROWS = 200_000_000
 
 
-class Dialect(NamedTuple):
-    """What the user has said about a file. None leaves it to be detected."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-
-
-class _CellError(ValueError):
-    def __init__(self, line: int, message: str) -> None:
-        super().__init__(f"line {line}: {message}")
-        self.line = line
-
-
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
-
-
-def _width(row: Row) -> int:
-    return max(index for index, cell in enumerate(row.cells) if cell.strip()) + 1
-
-
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].lstrip().startswith("#") and not re.fullmatch(r"#(N/A|\w+[!?]|DIV/0!|#+)", row.cells[0].strip())
-
-
-def _is_legacy(name: str) -> bool:
-    return any("\udc80" <= character <= "\udcff" for character in name)
-
-
-class TextTable:
-    def __init__(self, path: Path, columns: str | None, dialect: Dialect) -> None:
-        self._path, self._dialect = path, dialect
-        self._encoding = dialect.encoding or detect_encoding(path)
-        self._delimiter = dialect.delimiter or detect_delimiter(lines_of(path, self._encoding), path.suffix.lower())
-        self.notes: list[str] = []
-        sample = list(itertools.islice(self._rows(), SAMPLED_LINES))
-        if any(len(row.cells) > MOST_COLUMNS for row in sample):
-            raise ValueError(f"there are more columns than the limit of {MOST_COLUMNS:,}")
-        self._numeric = self._numeric_columns(sample)
-        above, body = self._split(sample)
-        headers = [row for row in above if all(_cell(row, column).strip() for column in self._numeric[1:])]
-        self._start = body[0].line
-        if len(above) > 1:
-            self.notes.append(f"the points start on line {self._start}; the lines above are taken as titles and names")
-        self._columns_held = Counter(map(_width, body)).most_common(1)[0][0]
-        self._check_commas(above, body)
-        header = self._header(headers, columns)
-        self._columns_held = max(self._columns_held, len(header))
-        self._chosen = self._requested(columns, header) if columns else self._unrequested(header, body)
-        names = [header[column] if column < len(header) else "" for column in self._chosen]
-        self.names = [tidy(name) for name in names] if all(tidy(n) and not _is_legacy(n) for n in names) else None
-        if any(map(_is_legacy, names)):
-            self.notes.append("the column names are in an unknown code page and are left out; --encoding keeps them")
-
-    def _rows(self) -> Iterator[Row]:
-        return rows_of(lines_of(self._path, self._encoding), self._delimiter)
-
-    @staticmethod
-    def _numeric_columns(sample: list[Row]) -> list[int]:
-        """Those with no more text than numbers, among the rows that look like the table's body."""
-        body = [row for row in sample if any(map(is_number, row.cells))]
-        body = [row for row in body if not _is_comment(row)] or body
-        if not body:
-            where = f"lines {sample[0].line} to {sample[-1].line} hold no numbers" if sample else "the file is empty"
-            raise ValueError(f"{where}: give a table with a row for each point")
-        numbers = Counter(column for row in body for column, cell in enumerate(row.cells) if is_number(cell))
-        texts = Counter(column for row in body for column, cell in enumerate(row.cells) if is_text(cell))
-        width = Counter(map(_width, body)).most_common(1)[0][0]
-        numeric = [c for c in sorted(numbers) if numbers[c] >= texts[c] and (c < width or numbers[c] > 1)]
-        if not numeric:
-            raise _CellError(body[0].line, "no column is mostly numbers: check the file, or give --delimiter")
-        return numeric
-
-    def _split(self, sample: list[Row]) -> tuple[list[Row], list[Row]]:
-        """What stands above the body, and the body. A damaged first row belongs to the body, to be reported."""
-
-        def is_names(row: Row) -> bool:
-            cells = [_cell(row, column) for column in self._numeric]
-            return not any(map(is_number, cells)) and all(map(is_text, cells[1:] or cells))
-
-        def is_point(row: Row) -> bool:
-            return all(is_number(_cell(row, column)) for column in self._numeric)
-
-        first_point = next((index for index, row in enumerate(sample) if is_point(row)), len(sample) - 1)
-        start = max((index + 1 for index in range(first_point) if is_names(sample[index])), default=0)
-        has_names = start > 0
-        while start < first_point and (_is_comment(sample[start]) or (not has_names and self._is_title(sample[start]))):
-            start += 1
-        if not has_names:
-            start += self._numbers_are_names(sample[start:])
-        if start == len(sample):
-            raise _CellError(sample[-1].line, "there are no points under this header")
-        return sample[:start], sample[start:]
-
-    @staticmethod
-    def _is_title(row: Row) -> bool:
-        return not any(map(is_number, row.cells)) and any(map(is_text, row.cells))
-
-    def _numbers_are_names(self, rows: list[Row]) -> bool:
-        if self._dialect.header is not None:
-            return self._dialect.header
-        first = [cell.strip() for cell in rows[0].cells if cell.strip()]
-        counts_up = first == [str(index) for index in range(len(first))] and len(first) > 1
-        if (
-            counts_up
-            and len(rows) > 1
-            and not any(all(re.fullmatch(r"\s*-?\d*\s*", c) for c in r.cells) for r in rows[1:])
-        ):
-            raise _CellError(
-                rows[0].line, f"{','.join(first[:4])} may be column names or a point: give --header yes or no"
-            )
-        return False
-
-    def _check_commas(self, above: list[Row], body: list[Row]) -> None:
-        """Unquoted decimal commas look just like twice as many columns of whole numbers."""
-        cells = [cell for row in body for cell in row.cells]
-        if self._delimiter != "," or self._dialect.delimiter or not all(re.fullmatch(r"-?\d+", cell) for cell in cells):
-            return
-        narrow_header = above and _width(above[-1]) < self._columns_held
-        padded = any(re.fullmatch(r"0\d+", cell) for row in body for cell in row.cells[1::2])
-        expected = self._dialect.decimal == "comma" or self._path.suffix.lower() == ".tsv"
-        if self._columns_held % 2 == 0 and (narrow_header or padded or expected):
-            raise _CellError(
-                body[0].line,
-                f"the commas in {','.join(body[0].cells[:4])} may part columns or be decimal marks: "
-                "give --delimiter ',' for columns, or --delimiter ';' for one column of decimals",
-            )
-
-    def _header(self, candidates: list[Row], columns: str | None) -> list[str]:
-        """The row above the body that has the requested names, or else the last that is as wide as the body."""
-        if columns:
-            for row in reversed(candidates):
-                for cells in self._decodings(row.cells):
-                    try:
-                        choose_columns(columns, cells, 0)
-                    except ValueError:
-                        continue
-                    if _width(row) < self._numeric[-1] + 1:
-                        raise _CellError(row.line, "the header is narrower than the rows: give --columns as numbers")
-                    return cells
-        wide = [
-            row for row in candidates if _width(row) > self._numeric[-1] and not row.cells[0].lower().startswith("sep=")
-        ]
-        return next(self._decodings(wide[-1].cells)) if wide else []
-
-    @staticmethod
-    def _decodings(cells: list[str]) -> Iterator[list[str]]:
-        """A name that the user typed tells which code page the header is in."""
-        cells = [
-            cells[0].lstrip("# ") if _is_comment(Row(0, cells)) and cells[0].strip() != "#" else cells[0],
-            *cells[1:],
-        ]
-        yield cells
-        for page in _CODE_PAGES * any(map(_is_legacy, cells)):
-            yield [cell.encode("utf-8", "surrogateescape").decode(page, "replace") for cell in cells]
-
-    def _requested(self, columns: str, header: list[str]) -> list[int]:
+def read_table(layout: Layout, decimal: str | None) -> np.ndarray:
+    if decimal:
+        return _parse(layout, decimal)[0]
+    readings, errors = [], []
+    for mark in ("point", "comma"):
         try:
-            return choose_columns(columns, header, self._columns_held)
-        except ValueError as error:
-            raise ValueError(f"above line {self._start}, {error}") from error
+            readings.append(_parse(layout, mark))
+        except LineError as error:
+            errors.append(error)
+            continue
+        if readings[0][1] is None:
+            break
+    if not readings:
+        raise max(errors, key=lambda error: error.line)
+    values, first_comma = readings[0]
+    if len(readings) == 2 and first_comma:
+        raise LineError(
+            first_comma.line,
+            f"{first_comma.cells[0]!r} may have a decimal comma or a thousands mark: give --decimal comma or point",
+        )
+    return values
 
-    def _unrequested(self, header: list[str], body: list[Row]) -> list[int]:
-        chosen = list(self._numeric)
-        counting = [_cell(row, 0).strip() for row in body]
-        numbered = any(counting == [str(i + first) for i in range(len(body))] for first in (0, 1))
-        if header and not header[0].strip() and numbered and len(chosen) > 1:  # a data frame's index
-            chosen.remove(0)
-        ignored = [column for column in range(self._columns_held) if column not in chosen]
-        for column in ignored:
-            doubtful = [row for row in body if has_unit(_cell(row, column)) or is_number(_cell(row, column))]
-            if column not in self._numeric and 2 * len(doubtful) > len(body):
-                cell = next(row for row in doubtful if is_text(_cell(row, column)))
-                raise _CellError(
-                    cell.line, f"{_cell(cell, column)!r} may be a coordinate: leave only the number, or give --columns"
-                )
-        if ignored:
-            labels = [(tidy(header[c]) if c < len(header) else "") or f"column {c + 1}" for c in chosen]
-            self.notes.append(
-                f"the coordinates are {', '.join(labels[:20])}; other columns are left out (see --columns)"
-            )
-        return chosen
 
-    def read(self) -> np.ndarray:
-        if self._dialect.decimal:
-            return self._parse(self._dialect.decimal)[0]
-        readings, errors = [], []
-        for decimal in ("point", "comma"):
-            try:
-                readings.append(self._parse(decimal))
-            except _CellError as error:
-                errors.append(error)
-                continue
-            if readings[0][1] is None:
-                break
-        if not readings:
-            raise max(errors, key=lambda error: error.line)
-        values, first_comma = readings[0]
-        if len(readings) == 2 and first_comma:
-            raise _CellError(
-                first_comma.line,
-                f"{first_comma.cells[0]!r} may have a decimal comma or a thousands mark: give --decimal comma or point",
-            )
-        return values
+def _bad_cell(row: Row, column: int, decimal: str) -> LineError:
+    cell = cell_at(row, column)
+    if column >= len(row.cells):
+        cause = f"the row ends before column {column + 1}"
+    elif not cell.strip():
+        cause = f"column {column + 1} is empty"
+    else:
+        mixed = f" with a decimal {decimal}, as the rows above have" if is_number(cell) else ""
+        cause = f"{cell[:40]!r} in column {column + 1} is not a finite number{mixed}"
+    return LineError(row.line, f"{cause}: correct or drop the row")
 
-    def _parse(self, decimal: str) -> tuple[np.ndarray, Row | None]:
-        """The points, and the first of their cells that holds a comma."""
-        values, first_comma, row = array.array("d"), None, None
-        for row in self._rows():
-            if row.line < self._start:
-                continue
-            point = [parse(_cell(row, column), decimal) for column in self._chosen]
-            if _is_comment(row) and (None in point or 0 in self._numeric):
-                continue
-            if (
-                len(row.cells) != self._columns_held
-                and not self._numeric[-1] < _width(row) <= self._columns_held
-                and None not in point
-            ):
-                raise _CellError(
-                    row.line,
-                    f"there are {_width(row)} fields, not {self._columns_held}: quote any that hold the delimiter",
-                )
-            for column, value in zip(self._chosen, point, strict=True):
-                cell = _cell(row, column)
-                if value is None:
-                    mixed = f" with a decimal {decimal}, as the rows above have" if is_number(cell) else ""
-                    raise _CellError(
-                        row.line,
-                        f"{cell[:40]!r} in column {column + 1} is not a finite number{mixed}: correct or drop the row",
-                    )
-                if first_comma is None and "," in cell:
-                    first_comma = Row(row.line, [cell])
-                values.append(value)
-            if len(values) > MOST_ROWS * len(point):
-                raise _CellError(row.line, f"there are more rows than the limit of {MOST_ROWS:,}")
-        if row and any(cell.strip(" :").casefold() in ("total", "totals", "sum") for cell in row.cells):
-            raise _CellError(row.line, "this looks like a row of totals, not a point: remove it")
-        if not values:
-            raise _CellError(self._start, "there are no points")
-        return np.frombuffer(values).reshape(-1, len(self._chosen)), first_comma
+
+def _parse(layout: Layout, decimal: str) -> tuple[np.ndarray, Row | None]:
+    """The points, and the first of their cells that holds a comma."""
+    values, first_comma, row, held = array.array("d"), None, None, layout.columns_held
+    for row in layout.rows():
+        if row.line < layout.start:
+            continue
+        point = [parse(cell_at(row, column), decimal) for column in layout.chosen]
+        if is_comment(row) and (None in point or 0 in layout.numeric):
+            continue
+        if len(row.cells) != held and not layout.numeric[-1] < width_of(row) <= held and None not in point:
+            remedy = "quote any that hold the delimiter" if width_of(row) > held else "fill in or drop the row"
+            raise LineError(row.line, f"there are {width_of(row)} fields, not {held}: {remedy}")
+        for column, value in zip(layout.chosen, point, strict=True):
+            if value is None:
+                raise _bad_cell(row, column, decimal)
+            if first_comma is None and "," in row.cells[column]:
+                first_comma = Row(row.line, [row.cells[column]])
+            values.append(value)
+        if len(values) > MOST_ROWS * len(point):
+            raise LineError(row.line, f"there are more rows than the limit of {MOST_ROWS:,}")
+    if row and any(cell.strip(" :").casefold() in ("total", "totals", "sum") for cell in row.cells):
+        raise LineError(row.line, "this looks like a row of totals, not a point: remove it")
+    if not values:
+        raise LineError(layout.start, "there are no points")
+    return np.frombuffer(values).reshape(-1, len(layout.chosen)), first_comma

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpsample_torch.cli import points, text
+from gpsample_torch.cli.layout import Dialect
 from gpsample_torch.cli.points import read_points
-from gpsample_torch.cli.table import Dialect
 
 CLEAN = "lat,lon\n48.25,-11.5\n0.125,3.0\n-7.5,100.75\n"
 EXPECTED = [[48.25, -11.5], [0.125, 3.0], [-7.5, 100.75]]
@@ -82,7 +82,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, di
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("3.0", ""), "line 3.*column 2"),
+        (CLEAN.replace("3.0", ""), "line 3.*column 2 is empty"),
+        (CLEAN.replace(",3.0", ""), "line 3.*ends before column 2"),
         (CLEAN.replace("48.25", "NaN"), "line 2.*'NaN'"),
         (BODY.replace("48.25", "4B.25"), "line 1.*4B.25"),
         (CLEAN.replace("3.0", "1e999"), "line 3"),
