@@ -10,6 +10,7 @@ import sys
 
 import pytest
 
+import gpsample_torch
 from gpsample_torch.cli import main
 
 from .reference import ROOT, child_environment
@@ -36,6 +37,17 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert depth[name] <= depth[parts[0]], f"{path} imports {name}"
+
+
+def test_the_public_names_are_the_documented_ones():
+    public = {"Certificate", "CertificationError", "Draw", "GPPriorSampler", "Prior"}
+    public |= {"bounds", "interop", "methods", "ops", "validation"}
+    assert {name for name in dir(gpsample_torch) if not name.startswith("_")} == public
+    manual = (ROOT / "docs/api.md").read_text()
+    for name in public:
+        for exported in getattr(getattr(gpsample_torch, name), "__all__", [name]):
+            assert exported in manual
+    assert not hasattr(gpsample_torch, "Sampler")
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])

@@ -3,7 +3,6 @@
 import argparse
 import secrets
 import sys
-import threading
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +13,8 @@ from ..distributed import Team
 from . import dataset, plot
 from .arguments import MODEL_DEFAULTS, add_problem_arguments, device_of, generator_of, points_of, sampler_of
 from .atomic import Staging, check_writable
+from .interrupts import PUBLISHING
 from .ranks import launched_ranks
-
-PUBLISHING = threading.Lock()
-"""Held while files are being put in place, so that Ctrl-C does not cut that short."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

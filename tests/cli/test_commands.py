@@ -149,7 +149,7 @@ def test_a_full_disk_harms_nothing(earlier, nameless, failing_file, monkeypatch,
 
 
 def start(patch, command):
-    program = f"import os, sys, torch; from gpsample_torch.cli import main; {patch}; sys.exit(main({command.split()}))"
+    program = f"import os, sys; from gpsample_torch.cli import main; {patch}; sys.exit(main({command.split()}))"
     return subprocess.Popen(
         [sys.executable, "-c", program],
         env=child_environment(),
@@ -165,6 +165,16 @@ def test_a_kill_while_writing_harms_nothing(earlier):
     with start("os.fsync = lambda _: os.kill(os.getpid(), 9)", f"{SAMPLE} --out a.npy") as process:
         assert process.wait(120) == -9
     assert earlier()
+
+
+def test_ctrl_c_is_heard_while_torch_is_imported():
+    patch = (
+        "sys.addaudithook(lambda event, about: event == 'import' and about[0] == 'torch' and os.kill(os.getpid(), 2))"
+    )
+    with start(patch, f"{SAMPLE} --out a.npy") as process:
+        assert process.wait(120) == 130
+        assert process.stderr.read() == "gpsample: interrupted\n"
+    assert not os.listdir()
 
 
 def test_ctrl_c_is_heard_inside_a_long_native_call(earlier):
