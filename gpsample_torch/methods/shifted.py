@@ -22,6 +22,7 @@ from .whitened import Whitened
 _REFINEMENTS = 4
 _FLOAT32_SHARE = 1.2  # of the tolerance, by an estimate that errs high
 _CONFIRMED_AT_ONCE = 2**23
+_CACHED_VECTORS = 192  # on a CPU, a product with more costs more for each
 
 
 @dataclasses.dataclass
@@ -89,7 +90,9 @@ class ShiftedSystems:
 
     def _residuals(self, rhs: Tensor, solutions: Tensor, tally: Tally) -> Tensor:
         residuals = torch.addcmul(rhs[:, None], solutions, (self.split - self.rule.shifts)[:, None])
-        for span in spans(len(rhs), max(1, _CONFIRMED_AT_ONCE // solutions[0].numel())):
+        vectors = _CONFIRMED_AT_ONCE // rhs.shape[-1]
+        vectors = min(vectors, _CACHED_VECTORS) if rhs.device.type == "cpu" else vectors
+        for span in spans(len(rhs), max(1, vectors // len(self.rule.shifts))):
             residuals[span] -= self.whitened.times(solutions[span])
         tally.matvecs += 1
         return residuals

@@ -94,7 +94,7 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
     size = rank * (dtype.itemsize * count + 24 * rank)
     memory.require(size, covariance.device, f"a factor of rank {rank}", "lower the rank")
     rows, explained = memory.large_matrix(rank, count, covariance.device, dtype), deviations.new_empty(count)
-    for span in spans(count, max(1024, 16 * tile_side(rows) ** 2 // rank)):
+    for span in spans(count, max(1024, max(2**21, tile_side(rows) ** 2) // rank)):
         points = slice(mine.start + span.start, mine.start + span.stop)
         block, explained[span] = landmarks.columns(points)
         rows[:, span] = block.div_(deviations[points])

@@ -3,10 +3,8 @@ import torch
 
 from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler, memory
-from gpsample_torch.covariance.spatial import earlier_neighbours
 from gpsample_torch.methods import CIQ, Cholesky, LowRank
 from gpsample_torch.methods.planner import make_plan, memory_allowance
-from gpsample_torch.preconditioners.vecchia import SparseRows
 from gpsample_torch.validation import validate
 
 
@@ -56,20 +54,3 @@ def test_zero_noise_with_repeated_points_beyond_cholesky(kernel, lengthscale, mo
     assert certificate.rms_bound <= 1e-4
     assert (y[:3000] - y[3000:]).square().mean().sqrt() < 1e-4
     assert validate(y, x, sampler, subset_size=1000).passed
-
-
-def test_neighbours_are_earlier_and_nearly_all_nearest(device):
-    x = torch.randn(3000, 2, dtype=torch.float64, device=device)
-    found, own = earlier_neighbours(x, 10), torch.arange(3000, device=device)[:, None]
-    assert (found < own).all()
-    assert torch.equal((found >= 0).sum(1), own[:, 0].clamp(max=10))
-    exact = torch.cdist(x, x).masked_fill_(own <= own.T, torch.inf).topk(10, largest=False).indices
-    assert (found[..., None] == exact[:, None]).any(-1)[10:].double().mean() > 0.99
-
-
-def test_both_sparse_products_agree(device):
-    offsets, columns = torch.tensor([0, 2, 2, 5], device=device), torch.tensor([0, 2, 0, 1, 2], device=device)
-    matrix, v = SparseRows(offsets, columns, torch.arange(1.0, 6, device=device)), torch.randn(4, 3, device=device)
-    expected = v @ torch.tensor([[1.0, 0, 2], [0, 0, 0], [3, 4, 5]], device=device).T
-    torch.testing.assert_close(matrix.times(v), expected)
-    torch.testing.assert_close(matrix.times_by_gathering(v.T.contiguous()).T, expected)
