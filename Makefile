@@ -20,8 +20,10 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Bound threads steady the short timings, but would pin the child processes of the other benchmarks to one core.
 bench: $(VENV)/.bench $(NATIVE)
-	for name in matvec small large peers planner backward rff ranks; do $(BIN)/python -m bench.$$name || exit 1; done
+	for name in large peers ranks backward rff scaling; do $(BIN)/python -m bench.$$name || exit 1; done
+	for name in planner matvec small; do OMP_PROC_BIND=true $(BIN)/python -m bench.$$name || exit 1; done
 
 figures: $(VENV)/.demo $(NATIVE)
 	$(BIN)/python -m bench.paper
