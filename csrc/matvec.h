@@ -18,6 +18,7 @@ template <class T> struct Matvec {
   // Many vectors lie across the lanes, as in a matrix product; a few lie along them.
   const bool wide = args.count > LANES<T> / 2 + 1;
   const Index count = wide ? round_up(args.count, LANES<T>) : args.count;
+  const bool skips = args.reach < __builtin_inf();
   const Index total = kernel.batch * padded;
   Buffer<T> packed{total * kernel.dims}, vectors{total * count}, boxes{total / CELL * 2 * kernel.dims};
   Buffer<double> row_sums{total * count}, col_sums{total * count};
@@ -42,7 +43,7 @@ template <class T> struct Matvec {
       const double* from = args.vectors + (item * args.count + c) * args.n + first;
       for (Index i = 0; i < size; ++i) vectors.data[base * count + position(c, i)] = T(from[i]);
     }
-    for (Index i = 0; i < size; ++i) {
+    for (Index i = 0; skips && i < size; ++i) {
       T *low = boxes.data + (base + i) / CELL * 2 * dims, *high = low + dims;
       for (Index d = 0; d < dims; ++d) {
         const T value = points[i * dims + d];
@@ -54,6 +55,7 @@ template <class T> struct Matvec {
 
   bool within_reach(Index item, Index row, Index col) const {
     if (row >= args.n || col >= args.n) return false;
+    if (!skips) return true;
     const Index dims = kernel.dims;
     const T* a = boxes.data + (item * padded + row) / CELL * 2 * dims;
     const T* b = boxes.data + (item * padded + col) / CELL * 2 * dims;

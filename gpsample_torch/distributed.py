@@ -50,9 +50,11 @@ class Team:
         """Puts together the ranks' shares of a last dimension of length n."""
         if self.size == 1:
             return mine
-        whole = mine.new_zeros(*mine.shape[:-1], n)
-        whole[..., self.share(n)] = mine
-        return self.total(whole)
+        padded = torch.nn.functional.pad(mine, (0, -(-n // self.size) - mine.shape[-1])).contiguous()
+        parts = [torch.empty_like(padded) for _ in range(self.size)]
+        self._collective(dist.all_gather, parts, padded)
+        edges = [n * rank // self.size for rank in range(self.size + 1)]
+        return torch.cat([part[..., : b - a] for part, a, b in zip(parts, edges, edges[1:], strict=False)], -1)
 
     def least(self, value: float, device: torch.device) -> float:
         if self.size == 1:

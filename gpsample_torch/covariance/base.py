@@ -112,8 +112,8 @@ class Covariance(abc.ABC):
         return max(1, math.ceil(work / (2 * _SECOND_OF_WORK * threads)))
 
     def matvec(self, vectors: Tensor, single: bool = False) -> Tensor:
-        """K v. With `single`, entries and short sums may be float32."""
-        team, vectors = self.team, self.team.agree(vectors)
+        """K v, for the same v on every rank. With `single`, entries and short sums may be float32."""
+        team = self.team
         parts = team.size * self.pieces(self.pair_cost / 2 + vectors.shape[1])
         out = self._matvec_part(vectors, single, team.rank, parts)
         for part in range(team.rank + team.size, parts, team.size):

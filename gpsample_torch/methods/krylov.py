@@ -143,7 +143,7 @@ class KrylovRoute(Route):
                 whitened = systems.root(rhs, solutions)
                 if systems.split:
                     whitened.add_(base[group, n : 2 * n], alpha=math.sqrt(systems.split))
-                values[group] = factor.multiply(whitened)
+                values[group] = factor.multiply(self.problem.covariance.team.agree(whitened))
                 tallies.append(tally)
                 errors.append(error)
                 kept += [solutions] * keep
@@ -194,7 +194,8 @@ class KrylovRoute(Route):
             return [torch.cat(by_base, -1)]
 
         strengths = (rule.weights * rule.shifts)[:, None]
-        left, right = (factor.solve(t.reshape(-1, n), transposed=True) for t in (adjoints * strengths, solutions))
+        pair = map(self.problem.covariance.team.agree, (adjoints * strengths, solutions))
+        left, right = (factor.solve(t.reshape(-1, n), transposed=True) for t in pair)
         by_noise = (left * right).sum(0)
         by_covariance = self.problem.covariance.gradients(left[None], right[None])
         if removed:

@@ -34,7 +34,8 @@ class Whitened:
 
     def times(self, vectors: Tensor, single: bool = False) -> Tensor:
         factor, removed = self.preconditioner.factor, self.preconditioner.removed
-        spread = factor.solve(vectors.reshape(-1, vectors.shape[-1]), transposed=True)
+        # The ranks' recurrences may drift apart. Within one product they can differ by a rounding at most.
+        spread = factor.solve(self.covariance.team.agree(vectors).reshape(-1, vectors.shape[-1]), transposed=True)
         product = self.covariance.matvec(spread[None], single)[0].addcmul_(spread, self.noise)
         if removed is not None:
             product -= removed.expand(removed.project(spread))

@@ -66,4 +66,5 @@ def find_centroids(covariance: Covariance, rank: int, ridge: float) -> Landmarks
     if not team.read(columns.square().sum() / covariance.diagonal()[0, trial].sum()) < 1 - _FAR_FROM_LOW_RANK:
         return None
     joint = covariance.extended(_centroids(covariance, sample[: _CLUSTER_SIZE * rank], rank))
-    return _landmarks(joint, torch.arange(n, n + rank, device=device), ridge)
+    found = _landmarks(joint, torch.arange(n, n + rank, device=device), ridge)
+    return found and found._replace(triangle=team.agree(found.triangle))  # all columns must come from one T

@@ -135,10 +135,11 @@ class PartialCholesky:
             left.addcmul_(rows[step], rows[step], value=-1)
             chosen.append(pivot)
             gains.append(gain)
-            if step % 8 == 7 and not team.read((left.clamp(min=0) / start.clamp(min=1e-300)).mean()) > enough:
+            if step % 8 == 7 and not (left.clamp(min=0) / start.clamp(min=1e-300)).mean().item() > enough:
                 break
+        # Ranks may have stopped at different steps, so only the outcome is shared.
         useful = team.read((torch.cat(gains) > 0).cumprod(0).sum())
-        return team.agree(torch.cat(chosen))[:useful]
+        return team.agree(torch.nn.functional.pad(torch.cat(chosen), (0, most - len(chosen))))[:useful]
 
     def _record(self) -> None:
         summary = [(self.residual.clamp(min=0) * self.weights).sum(), self.residual.min(), self.variances.max()]

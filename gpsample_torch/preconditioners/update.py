@@ -19,6 +19,7 @@ class LowRankUpdate:
     G^T = I + U^T (I + N^T)^-1 U        G^-T = I - U^T N^-T (I + N)^-1 U
 
     `rows` holds this rank's points. It may be stored in float32; the arithmetic is float64 in any case.
+    Ranks that share the rows must give the same vectors, up to a last rounding.
     """
 
     def __init__(self, rows: Tensor, level: float, covariance: Covariance, holders: Team) -> None:
@@ -65,7 +66,7 @@ class LowRankUpdate:
         return out
 
     def _apply(self, vectors: Tensor, sign: int, lower: list[Tensor], upper: list[Tensor]) -> Tensor:
-        mine = self._holders.agree(vectors)[:, self._holders.share(self._n)]
+        mine = vectors[:, self._holders.share(self._n)]
         middle = self._holders.total(self._project(mine)).T
         for triangle in lower:
             middle = torch.linalg.solve_triangular(triangle, middle, upper=False)

@@ -63,4 +63,6 @@ def build(request: Request) -> Preconditioner:
     rows = factor.rows
     for span in spans(len(rows), 32):
         rows[span] = sparse.solve(rows[span])
-    return Preconditioner(Product(sparse, LowRankUpdate(rows, 1.0, covariance, factor.holders)), None, factor.rank)
+    return Preconditioner(
+        Product(sparse, LowRankUpdate(team.agree(rows), 1.0, covariance, factor.holders)), None, factor.rank
+    )
