@@ -13,6 +13,8 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing
 
+from gpsample_torch.cli.ranks import patient_threads
+
 from .measure import header, row, timed
 from .workloads import WORKLOADS
 
@@ -58,10 +60,10 @@ def report(profiles: tuple[list[float], list[float]], times: list[tuple[float, f
 
 def rank_main(rank: int, n: int, rounds: int, folder: str) -> None:
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    # This thread only, and not gloo's. Unpinned, waking from a collective can put both ranks on one core.
     cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, {cores[rank % len(cores)]})
+    os.sched_setaffinity(0, {cores[rank % len(cores)]})  # or waking from a collective can put both ranks on one core
+    with patient_threads():  # as the command does
+        dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     profiles = in_turn(profiled, n)
     times = [in_turn(lambda work: timed(work)[0], n) for _ in range(rounds)]
     if rank == 0:

@@ -1,12 +1,15 @@
 import json
+import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from gpsample_torch.cli import main
+from gpsample_torch.cli.ranks import patient_threads
 
 from .reference import ROOT, child_environment
 
@@ -30,6 +33,15 @@ def test_ranks_share_certified_draws_and_gradients(size, tmp_path):
 
 def test_a_dead_rank_is_an_error_for_the_others(tmp_path):
     assert statuses("die", 3, tmp_path) == [0, 7, 0]
+
+
+@pytest.mark.skipif(not hasattr(os, "SCHED_BATCH") or os.sched_getscheduler(0) != os.SCHED_OTHER, reason="needs Linux")
+def test_only_the_new_threads_stay_patient():
+    with ThreadPoolExecutor(1) as pool:
+        with patient_threads():
+            pool.submit(int).result()
+        assert pool.submit(os.sched_getscheduler, 0).result() == os.SCHED_BATCH
+    assert os.sched_getscheduler(0) == os.SCHED_OTHER
 
 
 def test_torchrun(tmp_path):

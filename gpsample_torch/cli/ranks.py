@@ -11,6 +11,21 @@ import torch.distributed as dist
 
 
 @contextlib.contextmanager
+def patient_threads() -> Iterator[None]:
+    """Threads started in here do not preempt others when they wake. Linux only.
+
+    When ranks keep every core busy, a waking gloo thread can displace the one that it is waiting
+    for, and the collective then loses a time slice of some milliseconds.
+    """
+    with contextlib.ExitStack() as restore:
+        with contextlib.suppress(AttributeError, OSError):  # another system, or a sandbox that forbids it
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                restore.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
+
+
+@contextlib.contextmanager
 def launched_ranks(device: torch.device, timeout: float) -> Iterator[tuple[Any, torch.device]]:
     """The process group, or None, and this rank's device."""
     if not 0 < timeout < 1e9:
@@ -21,7 +36,9 @@ def launched_ranks(device: torch.device, timeout: float) -> Iterator[tuple[Any, 
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index)
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=datetime.timedelta(seconds=timeout))
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    with patient_threads() if backend == "gloo" else contextlib.nullcontext():
+        dist.init_process_group(backend, timeout=datetime.timedelta(seconds=timeout))
     try:
         yield dist.group.WORLD, device
     finally:
