@@ -42,6 +42,14 @@ def agree(group):
         assert_same_everywhere(results[0][1].tolist())
         torch.testing.assert_close(*results, atol=1e-4, rtol=0)
 
+    for method in (CIQ("nystrom", 30), CIQ("vecchia", 8, neighbours=30)):  # on centroids, and in several spans
+        shared, alone = (
+            GPPriorSampler("matern12", 0.05, lengthscale=0.05, method=method, process_group=team).prepare(many[:-1])
+            for team in (group, None)
+        )
+        base = z[:, : shared.base_size]
+        torch.testing.assert_close(shared.sample(base_samples=base), alone.sample(base_samples=base), atol=1e-4, rtol=0)
+
     assert GPPriorSampler("rbf", 0.1, method="lowrank", process_group=group)(x[:1]).shape == (1,)
     shared = GPPriorSampler("rbf", 0.1, process_group=group)
     with pytest.raises(ValueError, match="different points"):

@@ -91,8 +91,6 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
     covariance, rank, (dtype, distortion) = request.covariance, request.rank, _storage(request)
     mine, deviations = covariance.team.share(covariance.n), request.noise.sqrt()
     count = mine.stop - mine.start
-    size = rank * (dtype.itemsize * count + 24 * rank)
-    memory.require(size, covariance.device, f"a factor of rank {rank}", "lower the rank")
     rows, explained = memory.large_matrix(rank, count, covariance.device, dtype), deviations.new_empty(count)
     for span in spans(count, max(1024, max(2**21, tile_side(rows) ** 2) // rank)):
         points = slice(mine.start + span.start, mine.start + span.stop)
@@ -105,6 +103,10 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
 
 def build(request: Request) -> Preconditioner:
     # A part that is drawn on its own needs gradients, which only pivots among the points provide.
-    if not request.remove_low_rank and (centroids := find_centroids(request.covariance, request.rank, _ridge(request))):
-        return _on_landmarks(request, centroids)
+    if not request.remove_low_rank:
+        covariance, rank = request.covariance, request.rank
+        size = rank * (_storage(request)[0].itemsize * covariance.n / covariance.team.size + 24 * rank)
+        memory.require(size, covariance.device, f"a factor of rank {rank}", "lower the rank")
+        if centroids := find_centroids(covariance, rank, _ridge(request)):
+            return _on_landmarks(request, centroids)
     return on_pivots(request, grown_factor(request))

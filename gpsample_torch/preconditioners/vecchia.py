@@ -63,6 +63,5 @@ def build(request: Request) -> Preconditioner:
     rows = factor.rows
     for span in spans(len(rows), 32):
         rows[span] = sparse.solve(rows[span])
-    return Preconditioner(
-        Product(sparse, LowRankUpdate(team.agree(rows), 1.0, covariance, factor.holders)), None, factor.rank
-    )
+    update = LowRankUpdate(team.agree(rows), 1.0, covariance, factor.holders)
+    return Preconditioner(Product(sparse, update), None, factor.rank)

@@ -40,6 +40,8 @@ def test_the_plan_explains_itself_and_repeats():
 def test_work_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"needs 8,0\d\d\.\d GB"):
         GPPriorSampler("rbf", 0.1, method="cholesky")(torch.zeros(1_000_000))
+    with pytest.raises(MemoryError, match="lower the rank"):
+        GPPriorSampler("rbf", 0.1, method=CIQ("nystrom", 250_000))(torch.zeros(1_000_000))
     with pytest.raises(MemoryError, match="draw fewer"):
         GPPriorSampler("rbf", 0.1)(torch.zeros(100), (10**11,))
 
