@@ -23,4 +23,4 @@ if __name__ == "__main__":
     header("n", "forward, s", "with backward, s", "ratio", "MB added", "of which the preconditioner")
     for size in (8192, 16384, 32768):
         (forward, _, _), (both, added, _) = (in_fresh_process(step, size, backward) for backward in (False, True))
-        row(f"{size:,}", forward, both, both / forward, added / 1e6, 8 * size * RANK / 1e6)
+        row(f"{size:,}", forward, both, both / forward, added / 1e6, 4 * size * RANK / 1e6)

@@ -8,19 +8,17 @@ from pathlib import Path
 
 import torch
 
-_CHAINS = 12  # enough independent sums to hide the latency on two ports
+_SUMS = [f"sum{index}" for index in range(12)]  # enough independent ones to hide the latency on two ports
+_STEP = " ".join(f'__asm__ volatile("vfmadd231pd %1, %1, %0" : "+v"({name}) : "v"(half));' for name in _SUMS)
 _SOURCE = f"""
 #include <immintrin.h>
 void spin(long steps, int threads) {{
 #pragma omp parallel num_threads(threads)
   {{
-    __m512d sums[{_CHAINS}], half = _mm512_set1_pd(0.5);
-    for (int i = 0; i < {_CHAINS}; ++i) sums[i] = _mm512_set1_pd(i);
-    for (long step = 0; step < steps; ++step)
-      for (int i = 0; i < {_CHAINS}; ++i) {{
-        sums[i] = _mm512_fmadd_pd(sums[i], half, half);
-        __asm__ volatile("" : "+v"(sums[i]));
-      }}
+    __m512d half = _mm512_set1_pd(0.5), {", ".join(f"{name} = half" for name in _SUMS)};
+    for (long step = 0; step < steps; ++step) {{
+      {_STEP}
+    }}
   }}
 }}
 """
@@ -34,4 +32,4 @@ def multiply_adds(steps: int = 2**25) -> tuple[Callable[[], None], int]:
         subprocess.run(command, input=_SOURCE, text=True, check=True)
         spin = ctypes.CDLL(str(library)).spin
     threads = torch.get_num_threads()
-    return lambda: spin(ctypes.c_long(steps), threads), 8 * _CHAINS * steps * threads
+    return lambda: spin(ctypes.c_long(steps), threads), 8 * len(_SUMS) * steps * threads
