@@ -25,8 +25,10 @@ class Team:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Team":
         return self
 
-    def share(self, n: int) -> slice:
-        return slice(n * self.rank // self.size, n * (self.rank + 1) // self.size)
+    def share(self, n: int, rank: int | None = None) -> slice:
+        """Of this rank, by default."""
+        rank = self.rank if rank is None else rank
+        return slice(n * rank // self.size, n * (rank + 1) // self.size)
 
     def agree(self, tensor: Tensor) -> Tensor:
         """Rank 0's version of `tensor`."""
@@ -53,8 +55,8 @@ class Team:
         padded = torch.nn.functional.pad(mine, (0, -(-n // self.size) - mine.shape[-1])).contiguous()
         parts = [torch.empty_like(padded) for _ in range(self.size)]
         self._collective(dist.all_gather, parts, padded)
-        edges = [n * rank // self.size for rank in range(self.size + 1)]
-        return torch.cat([part[..., : b - a] for part, a, b in zip(parts, edges, edges[1:], strict=False)], -1)
+        shares = (self.share(n, rank) for rank in range(self.size))
+        return torch.cat([part[..., : span.stop - span.start] for part, span in zip(parts, shares, strict=True)], -1)
 
     def least(self, value: float, device: torch.device) -> float:
         if self.size == 1:

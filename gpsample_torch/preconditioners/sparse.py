@@ -71,9 +71,9 @@ class SparseInverseFactor:
 
     def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """Substitution by blocks: a sparse product with what is solved so far, and a dense solve within each."""
-        blocks = list(spans(len(self._order), 256 if vectors.device.type == "cpu" else 2048))[
-            :: -1 if transposed else 1
-        ]
+        blocks = list(spans(len(self._order), 256 if vectors.device.type == "cpu" else 2048))
+        if transposed:
+            blocks.reverse()
         matrix, places = self._backward if transposed else self._forward, self._places[self._order]
         rhs = vectors.T.contiguous()
         solved = torch.zeros_like(rhs)
