@@ -70,7 +70,7 @@ def test_validate_rejects_changed_and_starved_data(capsys):
 
 
 def test_a_format_1_data_set_still_opens(tmp_path, capsys):
-    shutil.copytree(ROOT / "tests/cli/format_1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/releases/format_1", tmp_path, dirs_exist_ok=True)
     assert run("validate field.csv") == 0
     assert "has changed" not in capsys.readouterr().out
     (tmp_path / "field.csv.json").write_text('{"format_version": 99}')
