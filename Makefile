@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 # The release the project is tested on. `make test TORCH=torch` takes the newest.
 TORCH ?= torch==2.13.0
 
+# The tests compile the kernels with each Triton that a recent torch pins, and fall back from one that is too old.
+TRITONS ?= $(if $(filter Linux,$(shell uname -s)),3.2.0 3.6.0 3.7.1 3.8.0)
+
 NATIVE := gpsample_torch/backends/_native.abi3.so
 
 .PHONY: demo test lint bench figures clean
@@ -12,7 +15,7 @@ NATIVE := gpsample_torch/backends/_native.abi3.so
 demo: $(VENV)/.demo $(NATIVE)
 	$(BIN)/python examples/airports.py out/airports.png
 
-test: lint $(NATIVE)
+test: lint $(NATIVE) $(TRITONS:%=$(VENV)/tritons/%)
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.test
@@ -36,6 +39,10 @@ $(VENV)/.base:
 $(VENV)/.demo $(VENV)/.test $(VENV)/.bench: $(VENV)/.base pyproject.toml
 	$(BIN)/pip install --quiet --no-build-isolation --editable ".[$(subst .,,$(@F))]"
 	touch $@
+
+$(VENV)/tritons/%: | $(VENV)/.base
+	$(BIN)/pip install --quiet --no-deps --no-compile --upgrade --target $@.part triton==$*
+	mv $@.part $@
 
 $(NATIVE): $(wildcard csrc/*) setup.py | $(VENV)/.base
 	$(BIN)/python setup.py --quiet build_ext --inplace

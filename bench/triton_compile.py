@@ -21,7 +21,8 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from gpsample_torch.backends import description as kinds
-from gpsample_torch.backends.triton_kernels import BACKEND, launch
+from gpsample_torch.backends.triton_kernels import launch, versions
+from gpsample_torch.backends.triton_kernels.operators import BACKEND
 from gpsample_torch.linalg.msminres import ShiftedSolver
 
 TARGETS = {
@@ -91,7 +92,7 @@ def bound(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
 def compile_launch(target: GPUTarget, kernel: Any, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Any:
     """Specialises the arguments with Triton's own binder, as a real launch would."""
     backend = make_backend(target)
-    constants = {**constants, **launch.options(target.backend == "hip")}
+    constants = {**constants, **versions.compile_options(target.backend == "hip")}
     binder = create_function_from_signature(kernel.signature, kernel.params, backend)
     options, signature, constexprs, attributes = kernel._pack_args(backend, constants, *binder(*arguments, **constants))
     return triton.compile(ASTSource(kernel, signature, constexprs, attributes), target=target, options=options.__dict__)
@@ -147,6 +148,7 @@ def main() -> int:
     if launch.INTERPRETED:
         parser.error("unset TRITON_INTERPRET: the interpreter cannot compile")
     failed = False
+    print(f"Triton {triton.__version__}\n")
     print("| target | kernel | case | registers | spilled | TF32 | instructions per pair |\n" + "| --- " * 7 + "|")
     for target in options.targets:
         for label, case in cases(options.n):

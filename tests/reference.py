@@ -3,8 +3,10 @@
 import copy
 import math
 import os
+import sys
 from pathlib import Path
 
+import pytest
 import torch
 from gpytorch import kernels
 
@@ -27,6 +29,14 @@ METHODS = ["cholesky", "lowrank", "ciq", "lanczos"]
 def child_environment(**extra):
     inherited = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     return {**inherited, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", **extra}
+
+
+def triton_environment(version, **extra):
+    """With another Triton in front of the installed one."""
+    folder = Path(sys.prefix, "tritons", version)
+    if not folder.is_dir():
+        pytest.skip(f"`make test` installs Triton {version} on Linux")
+    return child_environment(PYTHONPATH=os.pathsep.join([str(folder), str(ROOT)]), **extra)
 
 
 def named(kernel, x, lengthscale=1.0, outputscale=1.0, noise=0.0):

@@ -14,7 +14,7 @@ NAMES = ("auto", "triton", "cpp", "torch")
 
 _REMEDIES = {
     "cpp": "reinstall gpsample_torch with GCC or Clang on the PATH",
-    "triton": "install triton 3.8 or later",
+    "triton": "install triton 3.6 or later",
 }
 
 
@@ -26,7 +26,7 @@ class UnavailableBackendError(RuntimeError, ValueError):
 def _load(name: str) -> Backend | str:
     """The back end, or why it is missing."""
     try:
-        module = importlib.import_module(".cpp" if name == "cpp" else ".triton_kernels", __name__)
+        module = importlib.import_module(".cpp" if name == "cpp" else ".triton_kernels.operators", __name__)
     except ImportError as error:
         return f"the {name} back end is not available ({error}): {_REMEDIES[name]}"
     return module.BACKEND

@@ -34,16 +34,19 @@ def _accumulate(s: tl.tensor, row: tl.tensor, col: tl.tensor, kind: tl.constexpr
 
 @triton.jit
 def separation(
-    rows: tl.tensor, cols: tl.tensor, zero: tl.tensor, factor: tl.constexpr, HELD: tl.constexpr
+    rows: tl.tensor, cols: tl.tensor, zero: tl.tensor, FACTORS: tl.constexpr, f: tl.constexpr, HELD: tl.constexpr
 ) -> tl.tensor:
-    """`cols` points at points. So does `rows`, unless HELD: then it is a tuple of coordinates in registers."""
+    """Of factor f. `cols` points at points. So does `rows`, unless HELD: then it is coordinates in registers."""
+    kind: tl.constexpr = FACTORS[f][KIND]
+    start: tl.constexpr = FACTORS[f][START]
+    stop: tl.constexpr = start + FACTORS[f][WIDTH]
     s = zero
     if HELD:
-        for d in tl.static_range(factor[START], factor[START] + factor[WIDTH]):
-            s = _accumulate(s, rows[d], tl.load(cols + d), factor[KIND])
+        for d in tl.static_range(start, stop):
+            s = _accumulate(s, rows[d], tl.load(cols + d), kind)
     else:
-        for d in tl.range(factor[START], factor[START] + factor[WIDTH], loop_unroll_factor=1):
-            s = _accumulate(s, tl.load(rows + d), tl.load(cols + d), factor[KIND])
+        for d in tl.range(start, stop, loop_unroll_factor=1):
+            s = _accumulate(s, tl.load(rows + d), tl.load(cols + d), kind)
     return s
 
 
@@ -74,12 +77,12 @@ def entries(
 ) -> tl.tensor:
     """Shaped like `zero`. A lone factor's weight is left to `weighted`, which applies it to the sums."""
     if len(FACTORS) == 1:
-        total = profile(separation(rows, cols, zero, FACTORS[0], HELD), hypers, FACTORS[0][KIND])
+        total = profile(separation(rows, cols, zero, FACTORS, 0, HELD), hypers, FACTORS[0][KIND])
     else:
         total, term = zero, zero + 1
         for f in tl.static_range(len(FACTORS)):
             own = hypers + FACTORS[f][SLOT]
-            term *= tl.load(own) * profile(separation(rows, cols, zero, FACTORS[f], HELD), own, FACTORS[f][KIND])
+            term *= tl.load(own) * profile(separation(rows, cols, zero, FACTORS, f, HELD), own, FACTORS[f][KIND])
             if FACTORS[f][ENDS_TERM]:
                 total, term = total + term, zero + 1
     return total

@@ -47,7 +47,7 @@ def _add(sums: tl.tensor, outputs: tl.tensor, output: int, terms: tl.tensor) -> 
     return sums + tl.where(outputs == output, tl.sum(terms, 1)[:, None], 0)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["runs"])
 def gradient_kernel(
     out: tl.tensor, rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, left: tl.tensor, right: tl.tensor,
     m: int, n: int, count: int, runs: int, FACTOR: tl.constexpr, OTHERS: tl.constexpr, DENSE: tl.constexpr,
@@ -77,8 +77,8 @@ def gradient_kernel(
                 outer = tl.dot(a, b, outer, input_precision="ieee", out_dtype=tl.float64)
         for f in tl.static_range(len(OTHERS)):
             theirs = hypers + OTHERS[f][SLOT]
-            outer *= tl.load(theirs) * profile(separation(rows, here, zero, OTHERS[f], False), theirs, OTHERS[f][KIND])
-        s = separation(rows, here, zero, FACTOR, False)
+            outer *= tl.load(theirs) * profile(separation(rows, here, zero, OTHERS, f, False), theirs, OTHERS[f][KIND])
+        s = separation(rows, here, zero, (FACTOR,), 0, False)
         value = profile(s, own, FACTOR[KIND])
         sums = _add(sums, outputs, FACTOR[WIDTH], outer * value)
         outer *= tl.load(own)

@@ -8,6 +8,7 @@ import triton
 from torch import Tensor
 
 from ..description import factors_of
+from .versions import compile_options
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 
@@ -29,12 +30,7 @@ def constant_factors(table: list[int]) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(factor) for factor in factors_of(table))
 
 
-def options(hip: bool) -> dict[str, Any]:
-    # Left alone, NVIDIA's assembler sometimes spills a few registers to reach the next occupancy step.
-    return {"enable_fp_fusion": True, "num_stages": 1, **({} if hip else {"maxnreg": 255})}
-
-
 def run(kernel: Any, programs: int, first: Tensor, *arguments: Any, **constants: Any) -> None:
     """Launches on `first`'s device and that device's current stream. Only a grid's first axis is unbounded."""
     with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-        kernel[(programs,)](first, *arguments, **constants, **options(torch.version.hip is not None))
+        kernel[(programs,)](first, *arguments, **constants, **compile_options(torch.version.hip is not None))

@@ -15,6 +15,8 @@ from . import launch
 from .entries import entries, weighted
 
 _MOST_HELD_VECTORS, _MOST_HELD_COORDINATES = 4, 16
+# Triton would compile anew whenever one of these is 1 or a multiple of 16, and gain nothing.
+_LOOP_BOUNDS = ["blocks", "chunks", "first", "stride", "runs"]
 
 
 @triton.jit
@@ -37,42 +39,49 @@ def _held_chunk(
     FACTORS: tl.constexpr, DIMS: tl.constexpr, COUNT: tl.constexpr, CHUNK: tl.constexpr, UNROLL: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """Rows stay in registers, and each column arrives as a few scalar loads that all of them share."""
-    sums = [zero for _ in COUNT]
+    sums = (zero,) * COUNT
     for _ in tl.range(CHUNK // UNROLL, loop_unroll_factor=1):
         for _ in tl.static_range(UNROLL):
             value = entries(held, cols, hypers, zero, FACTORS, True)
-            sums = [sums[c] + value * tl.load(cols + DIMS + c) for c in COUNT]
-            cols += DIMS + len(COUNT)
+            added = ()
+            for c in tl.static_range(COUNT):
+                added += (sums[c] + value * tl.load(cols + DIMS + c),)
+            sums, cols = added, cols + DIMS + COUNT
     return sums
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_LOOP_BOUNDS)
 def few_vectors_kernel(
     out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
-    CHUNK: tl.constexpr, COORDINATES: tl.constexpr, COUNT: tl.constexpr, UNROLL: tl.constexpr,
+    CHUNK: tl.constexpr, COUNT: tl.constexpr, UNROLL: tl.constexpr,
 ) -> None:  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
     block, run, item = program % blocks, program // blocks % runs, program // blocks // runs
-    packed += item * chunks * CHUNK * (DIMS + len(COUNT))
+    packed += item * chunks * CHUNK * (DIMS + COUNT)
     hypers += item * SLOTS
     index = block * ROWS + tl.arange(0, ROWS)
-    held = [tl.load(packed + tl.minimum(index, n - 1) * (DIMS + len(COUNT)) + d) for d in COORDINATES]
+    held = ()
+    for d in tl.static_range(DIMS):
+        held += (tl.load(packed + tl.minimum(index, n - 1) * (DIMS + COUNT) + d),)
     zero = tl.zeros((ROWS,), packed.dtype.element_ty)
-    totals = [tl.zeros((ROWS,), tl.float64) for _ in COUNT]
+    totals = (tl.zeros((ROWS,), tl.float64),) * COUNT
     boxes += item * tl.cdiv(n, max(ROWS, CHUNK)) * 2 * DIMS
     for chunk in range(first + run * stride, chunks, runs * stride):
         if not SKIP or _within_reach(boxes, block * ROWS, chunk * CHUNK, reach, DIMS, max(ROWS, CHUNK)):
-            cols = packed + chunk * CHUNK * (DIMS + len(COUNT))
+            cols = packed + chunk * CHUNK * (DIMS + COUNT)
             sums = _held_chunk(held, cols, hypers, zero, FACTORS, DIMS, COUNT, CHUNK, UNROLL)
-            totals = [totals[c] + sums[c].to(tl.float64) for c in COUNT]
-    for c in tl.static_range(len(COUNT)):
-        target = out + ((item * runs + run) * len(COUNT) + c) * n + index
+            added = ()
+            for c in tl.static_range(COUNT):
+                added += (totals[c] + sums[c].to(tl.float64),)
+            totals = added
+    for c in tl.static_range(COUNT):
+        target = out + ((item * runs + run) * COUNT + c) * n + index
         tl.store(target, weighted(totals[c], hypers, FACTORS), mask=index < n)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=[*_LOOP_BOUNDS, "panels"])
 def many_vectors_kernel(
     out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int, count: int, panels: int,
@@ -128,7 +137,7 @@ def matvec(
         rows, chunk, panels = launch.tile(128 * rows_per_thread, 1024), launch.tile(128, 16), 1
         unroll = 8 if words == 1 and len(factors) == 1 and dims <= 4 else 2
         kernel, sizes = few_vectors_kernel, []
-        layout = {"COORDINATES": tuple(range(dims)), "COUNT": tuple(range(count)), "UNROLL": unroll}
+        layout = {"COUNT": count, "UNROLL": unroll}
     else:
         rows, chunk, panel = launch.tile(64 // words), launch.tile(256), launch.tile(16 if count <= 16 else 32, 256)
         panels = triton.cdiv(count, panel)

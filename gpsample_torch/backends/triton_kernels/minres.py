@@ -20,7 +20,7 @@ def _total(partial: tl.tensor, column: tl.tensor, shares: int) -> tl.tensor:
     return tl.sum(tl.load(partial + column * SHARES + share, mask=share < shares, other=0))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["shares"])
 def subtract_kernel(
     partial: tl.tensor, product: tl.tensor, along: tl.tensor, current: tl.tensor, scales: tl.tensor,
     n: int, shares: int, SECOND: tl.constexpr, BLOCK: tl.constexpr,
@@ -39,7 +39,7 @@ def subtract_kernel(
     tl.store(partial + column * SHARES + share, tl.sum(sums))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["shares"])
 def rotate_kernel(
     coefficients: tl.tensor, alphas: tl.tensor, norms: tl.tensor, rotations: tl.tensor, status: tl.tensor,
     shifts: tl.tensor, gains: tl.tensor, count: int, shares: int, SHIFTS: tl.constexpr,
@@ -72,7 +72,7 @@ def rotate_kernel(
         tl.store(status + STEPS, steps + 1)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["shares"])
 def update_kernel(
     solution: tl.tensor, older: tl.tensor, direction: tl.tensor, previous: tl.tensor, current: tl.tensor,
     product: tl.tensor, coefficients: tl.tensor, norms: tl.tensor, n: int, count: int, shares: int, BLOCK: tl.constexpr,
