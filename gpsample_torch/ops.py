@@ -18,13 +18,13 @@ from .certificate import FAILURE_PROBABILITY, CertificationError
 from .checks import FINITE, NON_NEGATIVE, Inspection, as_points, as_real_tensor, check_count, check_fraction, on_device
 from .covariance.build import build_covariance
 from .covariance.differentiable import product
-from .distributed import ALONE
 from .linalg.lanczos import lanczos_steps
 from .linalg.msminres import STEPS, Matvec, ShiftedSolver, reciprocal_or_zero
 from .linalg.quadrature import points_needed, quadrature
 from .linalg.spectrum import Enclosure, enclosures
 from .preconditioners.partial_cholesky import set_up_generator
 from .prior import outside_compiler
+from .runtime.ranks import ALONE
 
 __all__ = [
     "LanczosResult",

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from . import memory
 from .autograd import attach, wants_gradient
 from .certificate import Certificate, worst
 from .checks import FINITE, Inspection, as_real_tensor, check_count
 from .covariance.batches import Folding
 from .methods.options import Method
 from .methods.problem import Problem, Route
+from .runtime import memory
 
 
 class Draw(NamedTuple):

@@ -26,11 +26,11 @@ from .checks import (
 from .covariance.batches import flatten_batch
 from .covariance.build import NamedKernel, build_covariance
 from .covariance.terms import NAMED_KERNELS
-from .distributed import ALONE, Team
 from .methods.options import Method, resolve
 from .methods.problem import Problem
 from .methods.routing import prepare_routes
 from .prior import Prior, Specification, as_sample_shape, outside_compiler
+from .runtime.ranks import ALONE, Team
 
 _RULES = {"lengthscale": POSITIVE, "outputscale": NON_NEGATIVE, "noise": NON_NEGATIVE, "mean": FINITE}
 

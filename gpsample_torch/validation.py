@@ -10,12 +10,12 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from . import memory
-from .backends.tiled_torch import spans
 from .checks import as_points, as_real_tensor, check_count, check_fraction
 from .covariance.base import ALL
 from .preconditioners.partial_cholesky import set_up_generator
 from .prior import Prior
+from .runtime import memory
+from .runtime.chunks import spans
 from .sampler import GPPriorSampler
 
 __all__ = [

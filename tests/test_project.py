@@ -17,7 +17,8 @@ from .reference import ROOT, child_environment
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"version", "certificate", "memory", "progress", "checks", "autograd", "distributed", "linalg"},
+    {"version", "runtime"},
+    {"certificate", "checks", "autograd", "distributed", "linalg"},
     {"backends", "bounds"},
     {"covariance"},
     {"preconditioners"},

@@ -1,12 +1,13 @@
 """Plain torch ops on tiles of bounded size, for any device."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..linalg.msminres import minres_step
+from ..runtime.chunks import spans
 from .description import CONSTANT, LINEAR, MATERN12, MATERN32, RBF, RQ, Factor, factors_of
 from .interface import Backend
 
@@ -17,10 +18,6 @@ def tile_side(like: Tensor, batch: int = 1) -> int:
     """Tiles fit the cache on a CPU, and outweigh a launch on a GPU."""
     entries = 2**17 if like.device.type == "cpu" else 2**24
     return max(16, math.isqrt(entries // max(batch, 1)))
-
-
-def spans(size: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, size)) for start in range(0, size, step))
 
 
 def symmetric_matvec(

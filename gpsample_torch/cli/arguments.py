@@ -7,10 +7,11 @@ from typing import Any, NoReturn
 
 import torch
 
-from .. import backends, memory
+from .. import backends
 from ..checks import check_count
 from ..covariance.terms import NAMED_KERNELS
 from ..methods.options import BY_NAME, RFF
+from ..runtime import memory
 from ..sampler import GPPriorSampler
 from ..version import __version__
 from .layout import Dialect

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from ..memory import readable
+from ..runtime.memory import readable
 
 
 def check_writable(path: Path, size: int) -> None:

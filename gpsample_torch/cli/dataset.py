@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
-from ..backends.tiled_torch import spans
 from ..certificate import Certificate
+from ..runtime.chunks import spans
 from ..version import __version__
 
 FORMAT_VERSION = 1

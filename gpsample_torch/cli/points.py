@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .. import memory
+from ..runtime import memory
 from .columns import choose_columns
 from .layout import MOST_COLUMNS, Dialect, Layout
 from .table import MOST_ROWS, read_table

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..distributed import Team
+from ..runtime.ranks import Team
 from . import dataset, plot
 from .arguments import MODEL_DEFAULTS, add_problem_arguments, device_of, generator_of, points_of, sampler_of
 from .atomic import Staging, check_writable

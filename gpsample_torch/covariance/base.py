@@ -7,11 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .. import memory
 from ..backends.interface import Backend
-from ..backends.tiled_torch import spans, tile_side
-from ..distributed import Team
-from ..progress import Report
+from ..backends.tiled_torch import tile_side
+from ..runtime import memory
+from ..runtime.chunks import spans
+from ..runtime.progress import Report
+from ..runtime.ranks import Team
 
 Index = Tensor | slice
 ALL = slice(None)

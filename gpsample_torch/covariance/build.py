@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import backends
 from ..checks import FINITE, NON_NEGATIVE, POSITIVE, Inspection, broadcast_batches, on_device
-from ..distributed import Team
+from ..runtime.ranks import Team
 from .base import Covariance
 from .fused import FusedCovariance
 from .generic import GenericCovariance

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import memory
 from ..autograd import attach
 from ..checks import broadcast_batches
+from ..runtime import memory
 from .base import ALL, Covariance
 from .batches import Folding
 

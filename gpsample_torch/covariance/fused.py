@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..backends.description import CONSTANT, LINEAR, MATERN12, MATERN32, MATERN52, RBF, RQ, Factor
 from ..backends.interface import Backend
-from ..backends.tiled_torch import spans
 from ..certificate import UNIT_ROUNDOFF
-from ..distributed import Team
-from ..progress import Report
+from ..runtime.chunks import spans
+from ..runtime.progress import Report
+from ..runtime.ranks import Team
 from .base import CACHED_RANK, Covariance, Index
 from .batches import flatten_batch
 from .spatial import share_within, spatial_order

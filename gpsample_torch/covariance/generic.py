@@ -9,10 +9,11 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from ..backends import tiled_torch
-from ..backends.tiled_torch import spans, symmetric_matvec, tile_side
+from ..backends.tiled_torch import symmetric_matvec, tile_side
 from ..certificate import UNIT_ROUNDOFF
 from ..checks import FINITE, Inspection
-from ..distributed import Team
+from ..runtime.chunks import spans
+from ..runtime.ranks import Team
 from .base import Covariance, Index
 from .batches import flatten_batch
 

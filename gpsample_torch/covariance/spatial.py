@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
 
-from ..backends.tiled_torch import spans
+from ..runtime.chunks import spans
 
 LEAF = 64
 

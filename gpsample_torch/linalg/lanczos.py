@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import memory
+from ..runtime import memory
 from .msminres import (
     BETA,
     COSINE,

@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..backends.tiled_torch import spans
 from ..certificate import (
     Certificate,
     NotPositiveSemidefiniteError,
@@ -19,7 +17,9 @@ from ..certificate import (
 )
 from ..checks import Inspection
 from ..linalg.cholesky import cholesky_cotangent
-from ..progress import progress_bar
+from ..runtime import memory
+from ..runtime.chunks import spans
+from ..runtime.progress import progress_bar
 from .problem import OVERFLOW, SMALLEST_VARIANCE, Gradients, Outcome, Problem, Route
 
 

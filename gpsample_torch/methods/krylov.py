@@ -10,8 +10,6 @@ import math
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..backends.tiled_torch import spans
 from ..certificate import (
     UNIT_ROUNDOFF,
     Certificate,
@@ -24,7 +22,9 @@ from ..linalg.msminres import ShiftedSolver
 from ..linalg.quadrature import points_needed, quadrature
 from ..preconditioners import BUILDERS
 from ..preconditioners.base import Diagonal, Request
-from ..progress import progress_bar
+from ..runtime import memory
+from ..runtime.chunks import spans
+from ..runtime.progress import progress_bar
 from .budget import fixed_costs, jitter_of, thinned
 from .machine import machine_for
 from .options import CIQ, Lanczos

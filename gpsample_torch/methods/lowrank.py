@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import memory
 from ..certificate import Certificate, refusal, rounding_remedy, summation_error
 from ..preconditioners.partial_cholesky import PartialCholesky
-from ..progress import progress_bar
+from ..runtime import memory
+from ..runtime.progress import progress_bar
 from .options import LowRank
 from .problem import Gradients, Outcome, Problem, Route, noise_gradient
 

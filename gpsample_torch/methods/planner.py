@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .. import memory
 from ..preconditioners.partial_cholesky import PartialCholesky
+from ..runtime import memory
 from . import lowrank
 from .budget import jitter_of, thinned
 from .costs import Cost, CostModel

@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .. import memory
 from ..backends.description import MATERN12, MATERN32, MATERN52, RBF, RQ
-from ..backends.tiled_torch import spans
 from ..bounds import rff_features
 from ..certificate import (
     FAILURE_PROBABILITY,
@@ -19,7 +17,9 @@ from ..certificate import (
 )
 from ..covariance.fused import FusedCovariance
 from ..preconditioners.partial_cholesky import set_up_generator
-from ..progress import progress_bar
+from ..runtime import memory
+from ..runtime.chunks import spans
+from ..runtime.progress import progress_bar
 from .options import RFF
 from .problem import Gradients, Outcome, Problem, Route, noise_gradient
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.tiled_torch import spans
 from ..certificate import NotPositiveSemidefiniteError
 from ..linalg.msminres import ShiftedSolver, reciprocal_or_zero
 from ..linalg.quadrature import Quadrature
-from ..progress import Report
+from ..runtime.chunks import spans
+from ..runtime.progress import Report
 from .whitened import Whitened
 
 _REFINEMENTS = 4

@@ -13,7 +13,7 @@ from ..linalg.spectrum import Enclosure, enclosures
 from ..preconditioners.base import Diagonal, Preconditioner
 from ..preconditioners.nystrom import RESIDUAL_SLACK
 from ..preconditioners.partial_cholesky import set_up_generator
-from ..progress import Report
+from ..runtime.progress import Report
 
 PROBES = 4
 _MOST_PROBE_STEPS = 2000

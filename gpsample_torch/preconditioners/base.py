@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from ..covariance.base import Covariance
-from ..progress import Report
+from ..runtime.progress import Report
 from .partial_cholesky import PartialCholesky
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.tiled_torch import spans, tile_side
+from ..backends.tiled_torch import tile_side
 from ..covariance.base import Covariance
+from ..runtime.chunks import spans
 from .partial_cholesky import set_up_generator
 
 _FAR_FROM_LOW_RANK = 0.2  # the share of the variance that random landmarks leave

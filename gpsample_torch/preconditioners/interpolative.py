@@ -6,8 +6,8 @@ vectors. W interpolates exactly on the skeleton, so what is left is semidefinite
 
 import torch
 
-from .. import memory
-from ..backends.tiled_torch import spans
+from ..runtime import memory
+from ..runtime.chunks import spans
 from .base import Preconditioner, Request
 from .nystrom import on_pivots, start_factor
 from .partial_cholesky import set_up_generator

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..backends.tiled_torch import spans, tile_side
+from ..backends.tiled_torch import tile_side
 from ..certificate import summation_error
+from ..runtime import memory
+from ..runtime.chunks import spans
 from .base import Diagonal, Preconditioner, Product, Request
 from .centroids import Landmarks, find_centroids
 from .partial_cholesky import PartialCholesky

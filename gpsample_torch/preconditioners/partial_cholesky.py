@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..backends.tiled_torch import spans, tile_side
+from ..backends.tiled_torch import tile_side
 from ..certificate import NotPositiveSemidefiniteError, summation_error
 from ..covariance.base import CACHED_RANK, Covariance
-from ..distributed import ALONE
 from ..linalg.cholesky import cholesky_cotangent
+from ..runtime import memory
+from ..runtime.chunks import spans
+from ..runtime.ranks import ALONE
 
 SET_UP_SEED = 2211_08036
 

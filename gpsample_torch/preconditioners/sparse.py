@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from ..backends.tiled_torch import spans
+from ..runtime.chunks import spans
 
 
 class SparseRows:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..backends.tiled_torch import spans
 from ..covariance.base import Covariance
-from ..distributed import Team
+from ..runtime.chunks import spans
+from ..runtime.ranks import Team
 
 _FEW_VECTORS = 8
 _WIDENED_AT_ONCE = 2**20

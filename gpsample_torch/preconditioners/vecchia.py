@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from .. import memory
-from ..backends.tiled_torch import spans
 from ..certificate import CertificationError, NotPositiveSemidefiniteError, rounding_remedy
 from ..covariance.spatial import earlier_neighbours, spatial_order
+from ..runtime import memory
+from ..runtime.chunks import spans
 from .base import Preconditioner, Product, Request
 from .nystrom import grown_factor
 from .partial_cholesky import set_up_generator

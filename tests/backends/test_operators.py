@@ -9,8 +9,8 @@ from gpsample_torch.backends import cpp, tiled_torch
 from gpsample_torch.backends import description as kinds
 from gpsample_torch.covariance.fused import FusedCovariance
 from gpsample_torch.covariance.terms import Piece
-from gpsample_torch.distributed import ALONE
 from gpsample_torch.linalg.msminres import ShiftedSolver
+from gpsample_torch.runtime.ranks import ALONE
 
 from ..conftest import DEVICES
 

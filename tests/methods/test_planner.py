@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from bench.workloads import WORKLOADS
-from gpsample_torch import GPPriorSampler, memory
+from gpsample_torch import GPPriorSampler
 from gpsample_torch.methods import CIQ, Cholesky, LowRank
 from gpsample_torch.methods.planner import make_plan, memory_allowance
+from gpsample_torch.runtime import memory
 from gpsample_torch.validation import validate
 
 

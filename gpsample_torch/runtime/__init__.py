@@ -1,0 +1,1 @@
+"""Where work runs: the device and its memory, the ranks, the chunks that work is cut into, and its progress."""
