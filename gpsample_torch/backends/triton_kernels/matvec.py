@@ -43,7 +43,7 @@ def _held_chunk(
     for _ in tl.range(CHUNK // UNROLL, loop_unroll_factor=1):
         for _ in tl.static_range(UNROLL):
             value = entries(held, cols, hypers, zero, FACTORS, True)
-            added = ()
+            added: tl.tuple = ()
             for c in tl.static_range(COUNT):
                 added += (sums[c] + value * tl.load(cols + DIMS + c),)
             sums, cols = added, cols + DIMS + COUNT
@@ -62,7 +62,7 @@ def few_vectors_kernel(
     packed += item * chunks * CHUNK * (DIMS + COUNT)
     hypers += item * SLOTS
     index = block * ROWS + tl.arange(0, ROWS)
-    held = ()
+    held: tl.tuple = ()
     for d in tl.static_range(DIMS):
         held += (tl.load(packed + tl.minimum(index, n - 1) * (DIMS + COUNT) + d),)
     zero = tl.zeros((ROWS,), packed.dtype.element_ty)
@@ -72,7 +72,7 @@ def few_vectors_kernel(
         if not SKIP or _within_reach(boxes, block * ROWS, chunk * CHUNK, reach, DIMS, max(ROWS, CHUNK)):
             cols = packed + chunk * CHUNK * (DIMS + COUNT)
             sums = _held_chunk(held, cols, hypers, zero, FACTORS, DIMS, COUNT, CHUNK, UNROLL)
-            added = ()
+            added: tl.tuple = ()
             for c in tl.static_range(COUNT):
                 added += (totals[c] + sums[c].to(tl.float64),)
             totals = added
