@@ -211,6 +211,7 @@ class GPPriorSampler(nn.Module):
             self.progress if self._team.rank == 0 else False,
             isinstance(self.noise, float) and self.noise > 0,
         )
+        covariance.progress = progress
         problem = Problem(covariance, noise, self.tv, self.rms, draws, progress, noisy)
         return Specification(problem, resolve(self.method), own_batch, batch, mean, x.dtype), inspection
 

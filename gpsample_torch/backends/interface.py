@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.device import DeviceProfile
 from .description import CONSTANT, MAX_FACTORS, RBF, RQ, factors_of
 
 
@@ -45,8 +46,20 @@ class Backend:
     expand: Callable[..., Tensor] | None = None
     """(factor (k, n) in float32, vectors (r, k)) -> vectors @ factor, likewise."""
     check_every: int = 8
-    """Iterations between two looks at the solver's progress, each of which stalls a GPU."""
-    skips_tiles: bool = True
+    """The most iterations between two looks at a solver's progress."""
+    fused: bool = True
+    """Whether an entry stays in registers. Such a matvec can also skip far tiles."""
+    symmetric: bool = True
+    """Whether the matvec visits each pair once."""
+
+    def kernel_rate(self, profile: DeviceProfile, single: bool = False) -> float:
+        """Nominal operations per second while evaluating entries, a multiply-add counting once."""
+        if not self.fused:  # each operation is a pass over a tile, which only a CPU keeps in its cache
+            return min(profile.float64_rate / 3, profile.bandwidth / (8 if profile.is_gpu else 3)) * (1 + single / 2)
+        if not profile.is_gpu:
+            return 2 / 3 * (profile.float32_rate if single else profile.float64_rate)
+        # In float32 a GPU has an instruction for exp2 and sqrt, which halves the work.
+        return (2 * profile.float32_rate if single else profile.float64_rate) / 3
 
 
 def _expect(tensor: Tensor, shape: Sequence[int], like: Tensor, dtype: torch.dtype = torch.float64) -> None:

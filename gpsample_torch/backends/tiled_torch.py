@@ -7,17 +7,15 @@ import torch
 from torch import Tensor
 
 from ..linalg.msminres import minres_step
-from ..runtime.chunks import spans
+from ..runtime.chunks import spans, tile_entries, tile_side
+from ..runtime.device import profile_of
 from .description import CONSTANT, LINEAR, MATERN12, MATERN32, RBF, RQ, Factor, factors_of
 from .interface import Backend
 
 _LN2 = math.log(2)
 
-
-def tile_side(like: Tensor, batch: int = 1) -> int:
-    """Tiles fit the cache on a CPU, and outweigh a launch on a GPU."""
-    entries = 2**17 if like.device.type == "cpu" else 2**24
-    return max(16, math.isqrt(entries // max(batch, 1)))
+TEMPORARIES = 6
+"""Arrays of a tile's size that evaluating it holds at once."""
 
 
 def symmetric_matvec(
@@ -37,6 +35,18 @@ def symmetric_matvec(
     return out
 
 
+def _distances(rows: Tensor, cols: Tensor) -> Tensor:
+    """From direct differences: a matrix product would lose the digits of near pairs."""
+    if not profile_of(rows.device).is_gpu:
+        return torch.cdist(rows, cols, compute_mode="donot_use_mm_for_euclid_dist")
+    # CUDA's direct cdist spends a whole block of threads on each pair.
+    squares = rows.new_zeros(*rows.shape[:2], cols.shape[1])
+    for some, others in zip(rows.unbind(-1), cols.unbind(-1), strict=True):
+        gaps = some[:, :, None] - others[:, None]
+        squares.addcmul_(gaps, gaps)
+    return squares.clamp(min=torch.finfo(rows.dtype).tiny).sqrt()  # the root has no derivative at zero
+
+
 def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tensor:
     columns = slice(factor.start, factor.start + factor.width)
     rows, cols = rows[..., columns], cols[..., columns]
@@ -45,7 +55,7 @@ def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tenso
     if factor.kind == LINEAR:
         # Widened, since a float32 product may run in TF32.
         return (rows.double() @ cols.double().mT).to(rows.dtype)
-    r = torch.cdist(rows, cols, compute_mode="donot_use_mm_for_euclid_dist")
+    r = _distances(rows, cols)
     if factor.kind == RBF:
         return torch.exp2(-r * r)
     if factor.kind == RQ:
@@ -74,12 +84,14 @@ def _matvec(
     def tile(rows: slice, cols: slice) -> Tensor:
         return _entries(features[:, rows], features[:, cols], params, table)
 
-    return symmetric_matvec(tile, vectors, tile_side(features, len(features)), part, parts)
+    side = tile_side(tile_entries(profile_of(features.device), TEMPORARIES), len(features))
+    return symmetric_matvec(tile, vectors, side, part, parts)
 
 
 def _block(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
     out = rows.new_empty(*rows.shape[:2], cols.shape[1])
-    for span in spans(cols.shape[1], max(16, tile_side(rows, len(rows) * rows.shape[1]) ** 2)):
+    entries = tile_entries(profile_of(rows.device), TEMPORARIES)
+    for span in spans(cols.shape[1], max(16, entries // max(1, len(rows) * rows.shape[1]))):
         out[..., span] = _entries(rows, cols[:, span], params, table)
     return out
 
@@ -87,7 +99,9 @@ def _block(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tens
 def _gradient(
     rows: Tensor, cols: Tensor, params: Tensor, table: list[int], left: Tensor, right: Tensor | None
 ) -> Tensor:
-    dims, side = rows.shape[-1], tile_side(rows, len(rows))
+    dims, factors = rows.shape[-1], len(factors_of(table))
+    kept_by_autograd = dims + 2 * TEMPORARIES * factors
+    side = tile_side(tile_entries(profile_of(rows.device), kept_by_autograd), len(rows))
     out = rows.new_zeros(*rows.shape[:2], dims + params.shape[-1])
     params = params.detach().requires_grad_()
     for i in spans(rows.shape[1], side):
@@ -103,7 +117,7 @@ def _gradient(
 
 
 def _cosine_matvec(features: Tensor, frequencies: Tensor, phases: Tensor, weights: Tensor) -> Tensor:
-    out, side = weights.new_zeros(len(weights), len(features)), tile_side(features)
+    out, side = weights.new_zeros(len(weights), len(features)), tile_side(profile_of(features.device).chunk())
     for points in spans(len(features), side):
         for waves in spans(len(phases), side):
             angles = torch.addmm(phases[waves, None], frequencies[waves], features[points].T).mul_(math.tau)
@@ -111,4 +125,4 @@ def _cosine_matvec(features: Tensor, frequencies: Tensor, phases: Tensor, weight
     return out
 
 
-BACKEND = Backend("torch", _matvec, _block, _gradient, minres_step, _cosine_matvec, skips_tiles=False)
+BACKEND = Backend("torch", _matvec, _block, _gradient, minres_step, _cosine_matvec, fused=False)

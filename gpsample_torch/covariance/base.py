@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..backends.interface import Backend
-from ..backends.tiled_torch import tile_side
 from ..runtime import memory
-from ..runtime.chunks import spans
+from ..runtime.chunks import one_at_a_time, spans
+from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
 
@@ -21,7 +21,7 @@ CACHED_RANK = 640
 """Up to this rank, the fused passes over a factor keep their work in a CPU's cache."""
 
 _PANEL = 512
-_SECOND_OF_WORK = 2e10  # in operations, for one CPU thread
+_CHECK_LAUNCHES = 20  # what a look at a solver's progress costs, with the wait for its answer
 
 
 class Covariance(abc.ABC):
@@ -33,6 +33,10 @@ class Covariance(abc.ABC):
 
     backend: Backend
     team: Team
+    profile: DeviceProfile
+    """The same on every rank."""
+    progress: bool | None = None
+    """Whether a long product shows a bar, as in `progress_bar`."""
     tensors: tuple[Tensor, ...]
     points: Tensor
     """(B, n, D), in coordinates where near points are strongly correlated."""
@@ -104,20 +108,28 @@ class Covariance(abc.ABC):
         """Rounding errors of relative size e have ||W^1/2 E W^1/2||_F <= e times this. One item; may cost a product."""
         return (self.diagonal() * weights).sum()
 
-    def pieces(self, operations_per_pair: float) -> int:
-        """Into how many calls to cut a pass over K, so that Ctrl-C is heard within seconds."""
-        if self.backend.name != "cpp":
-            return 1
-        work = self.batch * self.n**2 * operations_per_pair / self.team.size
-        threads = torch.get_num_threads() if self.team.size == 1 else 4  # all ranks must cut alike
-        return max(1, math.ceil(work / (2 * _SECOND_OF_WORK * threads)))
+    def product_seconds(self, columns: float, single: bool = False) -> float:
+        """The nominal time of one rank's share of K v, for this many vectors and with no tile skipped."""
+        profile, pairs = self.profile, self.batch * self.n**2 / self.team.size
+        entries = self.pair_cost / self.backend.kernel_rate(profile, single) / (2 if self.backend.symmetric else 1)
+        return pairs * (entries + 2 * columns / (profile.float32_rate if single else profile.float64_rate))
+
+    def pieces(self, seconds: float) -> int:
+        """Into how many launches to cut a pass of this nominal length."""
+        return max(1, math.ceil(seconds / self.profile.longest_launch))
+
+    def check_interval(self, columns: int) -> int:
+        """Iterations between two looks at a solver's progress: one, unless a look costs more than a product."""
+        products = _CHECK_LAUNCHES * self.profile.launch_seconds / self.product_seconds(columns)
+        return max(1, min(self.backend.check_every, int(products)))
 
     def matvec(self, vectors: Tensor, single: bool = False) -> Tensor:
         """K v, for the same v on every rank. With `single`, entries and short sums may be float32."""
-        team = self.team
-        parts = team.size * self.pieces(self.pair_cost / 2 + vectors.shape[1])
-        out = self._matvec_part(vectors, single, team.rank, parts)
-        for part in range(team.rank + team.size, parts, team.size):
+        team, single = self.team, single and self.has_float32
+        parts = team.size * self.pieces(self.product_seconds(vectors.shape[1], single))
+        mine = one_at_a_time(range(team.rank, parts, team.size), self.device, self.progress, "kernel product")
+        out = self._matvec_part(vectors, single, next(mine), parts)
+        for part in mine:
             out += self._matvec_part(vectors, single, part, parts)
         return team.total(out)
 
@@ -125,7 +137,7 @@ class Covariance(abc.ABC):
         """Solves triangle @ factor = K[pivots, cols] for the last rows of `factor`. Returns their squares' sums."""
         before = len(factor) - len(pivots)
         explained, ones = factor.new_empty(factor.shape[1]), factor.new_ones(len(pivots))
-        for span in spans(len(explained), max(512, tile_side(factor) ** 2 // len(pivots))):
+        for span in spans(len(explained), max(512, self.profile.chunk() // len(pivots))):
             fresh = self.block(pivots, slice(cols.start + span.start, cols.start + span.stop))[0]
             fresh.addmm_(triangle[:, :before], factor[:before, span], alpha=-1)
             torch.linalg.solve_triangular(triangle[:, before:], fresh, upper=False, out=fresh)
@@ -142,7 +154,10 @@ class Covariance(abc.ABC):
             return lower.mT, failed
         upper = memory.large_matrix(self.batch * self.n, self.n, self.device).view(-1, self.n, self.n)
         failed = noise.new_zeros(self.batch, dtype=torch.int32)
-        for rows in spans(self.n, _PANEL // 2 if self.n < 16 * _PANEL else _PANEL):
+        height = _PANEL // 2 if self.n < 16 * _PANEL else _PANEL
+        if self.profile.is_gpu:  # the middle panel's update is the longest launch
+            height = min(height, max(32, self.profile.most_per_launch(self.batch * self.n**2 / 2)))
+        for rows in spans(self.n, height):
             done, rest, size = slice(rows.start), slice(rows.start, None), rows.stop - rows.start
             panel = self.block(rows, rest)
             panel.diagonal(dim1=-2, dim2=-1).add_(noise[:, rows])

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..backends.description import CONSTANT, LINEAR, MATERN12, MATERN32, MATERN52, RBF, RQ, Factor
 from ..backends.interface import Backend
 from ..certificate import UNIT_ROUNDOFF
-from ..runtime.chunks import spans
+from ..runtime.chunks import one_at_a_time, spans
+from ..runtime.device import profile_of
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
 from .base import CACHED_RANK, Covariance, Index
@@ -19,6 +20,7 @@ from .spatial import share_within, spatial_order
 from .terms import Terms
 
 _PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
+_GRADIENT_COST = 3  # in products, beyond the one that forms the cotangent
 _MATERN_POLYNOMIAL = {MATERN12: (0, 0), MATERN32: (1, 0), MATERN52: (1, 1 / 3)}
 
 
@@ -31,7 +33,7 @@ class FusedCovariance(Covariance):
     has_float32 = True
 
     def __init__(self, terms: Terms, batch: tuple[int, ...], backend: Backend, team: Team) -> None:
-        self.backend, self.team = backend, team
+        self.backend, self.team, self.profile = backend, team, profile_of(terms[0][0].features.device)
         self.factors: list[Factor] = []
         self.periodic_radii: dict[int, Tensor] = {}
         features: list[Tensor] = []
@@ -141,7 +143,7 @@ class FusedCovariance(Covariance):
         return (p / math.log(2)) ** 2
 
     def thinned(self, cutoff: float) -> tuple[Self, float]:
-        if not (self.is_radial and self.factors[0].kind != RQ and self.backend.skips_tiles and cutoff > 1e-100):
+        if not (self.is_radial and self.factors[0].kind != RQ and self.backend.fused and cutoff > 1e-100):
             return self, 1.0
         points, reach = self.points[0], 1.001 * self._reach(cutoff)
         low, high = points.aminmax(dim=0)
@@ -170,8 +172,12 @@ class FusedCovariance(Covariance):
     def _row_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:
         some, others, dims = self.points[:, rows], self.points[:, cols], self.points.shape[-1]
         out = some.new_empty(*some.shape[:2], dims + self.params.shape[-1])
-        pieces = self.pieces(2 * self.pair_cost + (0 if right is None else right.shape[1]))
-        for span in spans(some.shape[1], math.ceil(self.n / pieces)):
+        share = some.shape[1] * others.shape[1] * self.team.size / self.n**2
+        seconds = _GRADIENT_COST * self.product_seconds(0) + self.product_seconds(
+            0 if right is None else right.shape[1]
+        )
+        launches = list(spans(some.shape[1], max(1, some.shape[1] // self.pieces(share * seconds))))
+        for span in one_at_a_time(launches, self.device, self.progress, "kernel gradient"):
             out[:, span] = self.backend.gradient(some[:, span], others, self.params, self.table, left[..., span], right)
         by_points = torch.zeros_like(self.points)
         if isinstance(rows, Tensor):

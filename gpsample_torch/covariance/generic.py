@@ -9,10 +9,11 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from ..backends import tiled_torch
-from ..backends.tiled_torch import symmetric_matvec, tile_side
+from ..backends.tiled_torch import TEMPORARIES, symmetric_matvec
 from ..certificate import UNIT_ROUNDOFF
 from ..checks import FINITE, Inspection
-from ..runtime.chunks import spans
+from ..runtime.chunks import spans, tile_entries, tile_side
+from ..runtime.device import profile_of
 from ..runtime.ranks import Team
 from .base import Covariance, Index
 from .batches import flatten_batch
@@ -53,10 +54,10 @@ def _frozen(kernel: Any) -> tuple[_Evaluator, dict[str, Tensor]]:
 
 class GenericCovariance(Covariance):
     always_semidefinite = False
-    pair_cost = 600.0
+    pair_cost = 45.0  # a guess, in passes over a tile
 
     def __init__(self, kernel: Any, x: Tensor, batch: tuple[int, ...], team: Team, inspection: Inspection) -> None:
-        self.backend, self.team = tiled_torch.BACKEND, team
+        self.backend, self.team, self.profile = tiled_torch.BACKEND, team, profile_of(x.device)
         if x.numel():
             _initialise(kernel, x)
         self._evaluator, self._state = _frozen(kernel)
@@ -109,7 +110,10 @@ class GenericCovariance(Covariance):
 
     @property
     def _side(self) -> int:
-        return tile_side(self.points, self.batch * (1 if self._chosen is None else math.prod(self._kernel_shape)))
+        return tile_side(
+            tile_entries(self.profile, TEMPORARIES),
+            self.batch * (1 if self._chosen is None else math.prod(self._kernel_shape)),
+        )
 
     def diagonal(self) -> Tensor:
         parts = [self.points[:, span] for span in spans(self.n, 2048)]  # some kernels form the whole block

@@ -7,8 +7,11 @@ from torch import Tensor
 from torch.nn.functional import embedding, pad
 
 from ..runtime.chunks import spans
+from ..runtime.device import profile_of
 
 LEAF = 64
+# Numbers in one array of the neighbour search on a CPU: of gaps between boxes, and of distances between points.
+_GAPS_AT_ONCE, _DISTANCES_AT_ONCE = 2**21, 2**20
 
 
 def spatial_order(points: Tensor) -> Tensor:
@@ -59,7 +62,7 @@ def earlier_neighbours(points: Tensor, count: int) -> Tensor:
     n, dims = points.shape
     result = torch.full((n + 1, count), -1, device=points.device)  # padding writes to the last row
     searched = math.ceil(min(64, (count / LEAF + 1) * 2.5 * dims))
-    stop = n
+    stop, profile = n, profile_of(points.device)
     while stop:
         start = stop // 2 if stop > searched * LEAF else 0
         leaves = _leaves(spatial_order(points[:stop]))
@@ -67,7 +70,9 @@ def earlier_neighbours(points: Tensor, count: int) -> Tensor:
         centres = (low + high) / 2
         newcomers = torch.where(leaves >= start, leaves, -1).sort(descending=True).values
         newcomers = newcomers[:, : int((newcomers >= 0).sum(-1).max())]
-        for some in spans(len(leaves), max(1, min(2**21 // (len(leaves) * dims), 2**20 // (searched * LEAF**2)))):
+        by_gaps = profile.chunk(_GAPS_AT_ONCE) // (len(leaves) * dims)
+        by_distances = profile.chunk(_DISTANCES_AT_ONCE) // (searched * LEAF**2)
+        for some in spans(len(leaves), max(1, min(by_gaps, by_distances))):
             closeness = _squared_gaps((low[some], high[some]), (low, high))
             closeness += 0.25 * _squared_gaps((centres[some], centres[some]), (low, high))
             nearest = closeness.topk(min(searched, len(leaves)), largest=False).indices

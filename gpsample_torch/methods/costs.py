@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 from ..covariance.base import Covariance
+from ..runtime.device import DeviceProfile
 from .cholesky import memory_needed
-from .machine import Machine, machine_for
 from .probes import Screening
 from .whitened import PROBES
 
@@ -24,29 +24,34 @@ class Cost(NamedTuple):
 class CostModel:
     """For one item."""
 
-    machine: Machine
-    n: int
+    covariance: Covariance
     draws: int
-    pair_cost: float
-    ranks: int
     kept: float = 1.0
     """The share of pairs that a product does not skip."""
     digits: float = 1.0
     """How far the residual must fall, relative to the default tolerance, on a log scale."""
     float32: bool = False
 
-    @classmethod
-    def of(cls, covariance: Covariance, draws: int) -> "CostModel":
-        return cls(machine_for(covariance), covariance.n, draws, covariance.pair_cost, covariance.team.size)
+    @property
+    def n(self) -> int:
+        return self.covariance.n
+
+    @property
+    def ranks(self) -> int:
+        return self.covariance.team.size
+
+    @property
+    def profile(self) -> DeviceProfile:
+        return self.covariance.profile
 
     def _time(self, *, entries: float = 0, flops: float = 0, traffic: float = 0, calls: float = 0) -> float:
-        machine = self.machine
-        arithmetic = entries * self.pair_cost / machine.kernel_rate + flops / (0.85 * machine.flops)
-        return arithmetic + traffic / machine.bandwidth + calls * machine.call
+        covariance, profile = self.covariance, self.profile
+        arithmetic = entries * covariance.pair_cost / covariance.backend.kernel_rate(profile)
+        arithmetic += flops / (0.85 * profile.float64_rate)
+        return arithmetic + traffic / profile.bandwidth + calls * profile.launch_seconds
 
-    def matvec(self, columns: float) -> float:
-        pairs = self.n**2 * self.kept / self.ranks
-        return self._time(entries=pairs / (2 if self.machine.symmetric else 1), flops=2 * pairs * columns)
+    def matvec(self, columns: float, single: bool = False) -> float:
+        return self.kept * self.covariance.product_seconds(columns, single and self.float32)
 
     def cholesky(self) -> Cost:
         n = self.n
@@ -68,9 +73,9 @@ class CostModel:
         def product(columns: float) -> float:
             return self._time(flops=2 * held * columns, traffic=8 * held + 100 * self.n * columns, calls=40)
 
-        gain = 1 - single_share * (1 - 1 / self.machine.float32_gain) * self.float32
+        matvec = single_share * self.matvec(self.draws, True) + (1 - single_share) * self.matvec(self.draws)
         state = 8 * nodes * self.n * self.draws
-        step = gain * self.matvec(self.draws) + product(self.draws) + self._time(traffic=5 * state)
+        step = matvec + product(self.draws) + self._time(traffic=5 * state)
         confirmation = self.matvec(nodes * self.draws) + product(nodes * self.draws)
         return Cost(iterations * step + confirmation, 5 * min(state, max(2**27, state / self.draws)))
 
@@ -80,7 +85,7 @@ class CostModel:
         iterations = 5.3 * math.sqrt(condition) * self.digits
         size = self.n * rank / self.ranks
         # Where the spectrum stays well above the noise, float32 is good enough sooner.
-        solve = self._solve(iterations, 12, 4 * size, 0.9 if self.machine.slow_float64 or screening.floor > 10 else 0.5)
+        solve = self._solve(iterations, 12, 4 * size, 0.9 if self.profile.slow_float64 or screening.floor > 10 else 0.5)
         return Cost(self._factor(rank) + solve.seconds, 8 * (size + 3 * rank**2) + solve.size)
 
     def vecchia(self, neighbours: int, rank: int, screening: Screening) -> Cost:
@@ -97,6 +102,6 @@ class CostModel:
         )
         held = 6 * size + 2 * self.n * rank
         probing = 1.3 * iterations * (self.matvec(PROBES) + self._time(traffic=8 * held, calls=100))
-        solve = self._solve(iterations, 6, held, 0.9 if self.machine.slow_float64 else 0.3)
+        solve = self._solve(iterations, 6, held, 0.9 if self.profile.slow_float64 else 0.3)
         seconds = set_up + probing + solve.seconds + (self._factor(rank) * self.ranks if rank else 0)
         return Cost(seconds, 96 * size + 16 * self.n * rank + solve.size)

@@ -26,7 +26,6 @@ from ..runtime import memory
 from ..runtime.chunks import spans
 from ..runtime.progress import progress_bar
 from .budget import fixed_costs, jitter_of, thinned
-from .machine import machine_for
 from .options import CIQ, Lanczos
 from .problem import Gradients, Outcome, Problem, Route
 from .shifted import Precision, ShiftedSystems, Tally
@@ -111,7 +110,7 @@ class KrylovRoute(Route):
         if not (worthwhile and covariance.has_float32 and self.problem.summary.entry_error < 1e-10):
             return Precision()
         error = whitened.float32_error()
-        return Precision(error, eager=machine_for(covariance).slow_float64 and error < 0.02 * floor)
+        return Precision(error, eager=covariance.profile.slow_float64 and error < 0.02 * floor)
 
     def _refusal(self, error: float, remedy: str) -> Exception:
         noise_free = self.problem.summary.noise_free

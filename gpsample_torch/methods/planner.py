@@ -62,15 +62,15 @@ def memory_allowance(problem: Problem) -> float:
 
 
 def obviously_dense(problem: Problem, allowance: float) -> bool:
-    model = CostModel.of(problem.covariance, 1)
+    model = CostModel(problem.covariance, 1)
     cost = model.cholesky()
-    return (model.n <= 1024 or cost.seconds < _PROBING_CALLS * model.machine.call) and cost.size <= allowance
+    return (model.n <= 1024 or cost.seconds < _PROBING_CALLS * model.profile.launch_seconds) and cost.size <= allowance
 
 
 class _Planner:
     def __init__(self, problem: Problem, allowance: float) -> None:
         self.problem, self.allowance = problem, allowance
-        self.model = CostModel.of(problem.covariance, problem.draws)
+        self.model = CostModel(problem.covariance, problem.draws)
         self.n, self.notes = problem.covariance.n, list[str]()
         self.affordable = int(min(self.n, allowance / 2 / (8 * self.n / self.model.ranks)))
         self.factor, self.target = lowrank.empty_factor(problem), lowrank.trace_target(problem)
@@ -152,7 +152,7 @@ class _Planner:
         self.probe_decay()
         # No Krylov draw takes less than a few products, so probing for one is often pointless.
         rival = min(_seconds(c) if self.fits(c) else math.inf for c in (*candidates, self.low_rank()))
-        if rival > 10 * self.model.matvec(self.problem.draws) + 4 * _PROBING_CALLS * self.model.machine.call:
+        if rival > 10 * self.model.matvec(self.problem.draws) + 4 * _PROBING_CALLS * self.model.profile.launch_seconds:
             candidates += self.krylov_candidates(CIQ())
         best = min(_seconds(c) if self.fits(c) else math.inf for c in candidates)
         while self.low_rank_is_promising(best) and self.grow(self.affordable):

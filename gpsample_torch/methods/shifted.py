@@ -91,7 +91,7 @@ class ShiftedSystems:
     def _residuals(self, rhs: Tensor, solutions: Tensor, tally: Tally) -> Tensor:
         residuals = torch.addcmul(rhs[:, None], solutions, (self.split - self.rule.shifts)[:, None])
         vectors = _CONFIRMED_AT_ONCE // rhs.shape[-1]
-        vectors = min(vectors, _CACHED_VECTORS) if rhs.device.type == "cpu" else vectors
+        vectors = vectors if self.whitened.covariance.profile.is_gpu else min(vectors, _CACHED_VECTORS)
         for span in spans(len(rhs), max(1, vectors // len(self.rule.shifts))):
             residuals[span] -= self.whitened.times(solutions[span])
         tally.matvecs += 1
@@ -114,12 +114,12 @@ class ShiftedSystems:
         # In exact arithmetic n steps would do; rounding delays that, by more the worse the conditioning.
         limit = self.iterations or int(min(40 * math.sqrt(self.ceiling / self.floor), 50 * covariance.n + 5000)) + 64
         single = precision.eager or precision.float32_error <= 0.2 * tolerance * self.floor / self.ceiling**0.5
-        first_error = math.inf
+        first_error, interval = math.inf, covariance.check_interval(rhs.numel() // covariance.n)
         for step in range(1, limit + 1):
             solver.advance(functools.partial(self.whitened.times, single=single))
             tally.matvecs += 1
             tally.used_float32 |= single
-            if step % covariance.backend.check_every and step < limit:
+            if step % interval and step < limit:
                 continue
             running, below_floor, error, inverse = covariance.team.read(solver.progress())
             if below_floor and single:

@@ -59,7 +59,7 @@ class Whitened:
             yield Enclosure(*read(found))
 
     def _probed_spectrum(self, report: Report) -> Spectrum:
-        for found in self._enclosures(self.times, 1, self.covariance.backend.check_every):
+        for found in self._enclosures(self.times, 1, self.covariance.check_interval(PROBES)):
             if not found.smallest_ritz > 0 and self.covariance.always_semidefinite:
                 break
             if not found.smallest_ritz > 0:

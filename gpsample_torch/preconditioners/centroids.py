@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.tiled_torch import tile_side
 from ..covariance.base import Covariance
 from ..runtime.chunks import spans
 from .partial_cholesky import set_up_generator
@@ -46,7 +45,7 @@ def _centroids(covariance: Covariance, sample: Tensor, count: int) -> Tensor:
     team, points = covariance.team, covariance.points[0]
     seeds, mine = points[sample[:count]], points[sample[team.share(len(sample))]]
     norms, nearest = seeds.square().sum(-1), sample.new_empty(len(mine))
-    for span in spans(len(mine), max(1, tile_side(points) ** 2 // count)):
+    for span in spans(len(mine), max(1, covariance.profile.chunk() // count)):
         nearest[span] = torch.addmm(norms, mine[span], seeds.T, alpha=-2).min(-1).indices
     # Unlike index_add_, this gives the same bits twice on a GPU. The column of ones counts the members.
     members = torch.nn.functional.pad(mine, (0, 1), value=1)

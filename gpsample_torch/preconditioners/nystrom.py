@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..backends.tiled_torch import tile_side
 from ..certificate import summation_error
 from ..runtime import memory
 from ..runtime.chunks import spans
@@ -83,7 +82,7 @@ def on_pivots(request: Request, factor: PartialCholesky) -> Preconditioner:
         return Preconditioner(Diagonal(deviations), _trace_left(request, factor.residual), factor.rank, removed)
     (dtype, distortion), rows = _storage(request), factor.rows
     stored = rows.view(-1).view(dtype)[: rows.numel()].view_as(rows) if rows.numel() else rows.to(dtype)
-    for span in spans(len(rows), max(1, tile_side(rows) ** 2 // len(deviations))):
+    for span in spans(len(rows), max(1, request.covariance.profile.chunk() // len(deviations))):
         stored[span] = rows[span] / deviations[factor.mine]  # in place: a row lands only on rows already read
     return _levelled(request, stored, distortion, factor.residual)
 
@@ -93,7 +92,7 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
     mine, deviations = covariance.team.share(covariance.n), request.noise.sqrt()
     count = mine.stop - mine.start
     rows, explained = memory.large_matrix(rank, count, covariance.device, dtype), deviations.new_empty(count)
-    for span in spans(count, max(1024, max(2**21, tile_side(rows) ** 2) // rank)):
+    for span in spans(count, max(1024, covariance.profile.chunk(2**21) // rank)):
         points = slice(mine.start + span.start, mine.start + span.stop)
         block, explained[span] = landmarks.columns(points)
         rows[:, span] = block.div_(deviations[points])

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..backends.tiled_torch import tile_side
 from ..certificate import NotPositiveSemidefiniteError, summation_error
 from ..covariance.base import CACHED_RANK, Covariance
 from ..linalg.cholesky import cholesky_cotangent
@@ -163,7 +162,7 @@ class PartialCholesky:
             scaled_inverse = torch.linalg.solve_triangular(upper, at_pivots.diag(), upper=True, left=False)
             sizes += self.covariance.backend.absolute_sums(scaled_inverse, self.rows)
         else:
-            for span in spans(len(sizes), max(512, tile_side(sizes) ** 2 // max(self.rank, 1))):
+            for span in spans(len(sizes), max(512, self.covariance.profile.chunk() // max(self.rank, 1))):
                 sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
         return self.holders.total((sizes.square() * self.weights[self.mine]).sum())
 

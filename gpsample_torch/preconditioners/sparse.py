@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from ..runtime.chunks import spans
+from ..runtime.device import profile_of
 
 
 class SparseRows:
@@ -17,7 +18,7 @@ class SparseRows:
         self._offsets, self._columns, self._values = offsets, columns, values
 
     def times(self, dense: Tensor) -> Tensor:
-        if dense.device.type != "cpu":  # cuSPARSE does not promise the same bits twice
+        if profile_of(dense.device).is_gpu:  # cuSPARSE does not promise the same bits twice
             return self.times_by_gathering(dense)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
@@ -71,7 +72,7 @@ class SparseInverseFactor:
 
     def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """Substitution by blocks: a sparse product with what is solved so far, and a dense solve within each."""
-        blocks = list(spans(len(self._order), 256 if vectors.device.type == "cpu" else 2048))
+        blocks = list(spans(len(self._order), 2048 if profile_of(vectors.device).is_gpu else 256))
         if transposed:
             blocks.reverse()
         matrix, places = self._backward if transposed else self._forward, self._places[self._order]

@@ -11,6 +11,7 @@ from ..runtime.ranks import Team
 
 _FEW_VECTORS = 8
 _WIDENED_AT_ONCE = 2**20
+_GRAM_ROWS = 256  # enough for a matrix product's full rate, and few enough to skip most of the upper triangle
 
 
 class LowRankUpdate:
@@ -24,10 +25,10 @@ class LowRankUpdate:
 
     def __init__(self, rows: Tensor, level: float, covariance: Covariance, holders: Team) -> None:
         self._rows, self._level, self._holders = rows, level, holders
-        self._n, self._backend = covariance.n, covariance.backend
+        self._n, self._backend, self._profile = covariance.n, covariance.backend, covariance.profile
         gram = rows.new_zeros(len(rows), len(rows), dtype=torch.float64)
-        for _, block in self._blocks():
-            for span in spans(len(rows), 256):  # the lower triangle only
+        for _, block in self._blocks(_GRAM_ROWS):
+            for span in spans(len(rows), _GRAM_ROWS):  # the lower triangle only
                 gram[span, : span.stop].addmm_(block[span], block[: span.stop].T, alpha=1 / level)
         gram = holders.total(gram)
         gram.diagonal().add_(1)
@@ -35,11 +36,12 @@ class LowRankUpdate:
         self._raised = self._lower.clone()
         self._raised.diagonal().add_(1)
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """Spans of points, with their columns in float64. Each block overwrites the last."""
+    def _blocks(self, vectors: int) -> Iterator[tuple[slice, Tensor]]:
+        """Spans of points, with their columns in float64, for a product with `vectors`. Each overwrites the last."""
         rows = self._rows
         if rows.dtype == torch.float64:
-            yield slice(None), rows
+            width = self._profile.most_per_launch(2 * vectors * len(rows))
+            yield from ((span, rows[:, span]) for span in spans(rows.shape[1], width))
             return
         width = max(256, _WIDENED_AT_ONCE // len(rows)) + 8  # a power of two would fall into few cache sets
         block = rows.new_empty(len(rows), min(width, rows.shape[1]), dtype=torch.float64)
@@ -53,7 +55,7 @@ class LowRankUpdate:
         if self._backend.project and self._fused(len(vectors)):
             return self._backend.project(self._rows, vectors)
         out = vectors.new_zeros(len(vectors), len(self._rows))
-        for span, block in self._blocks():
+        for span, block in self._blocks(len(vectors)):
             out.addmm_(vectors[:, span], block.T)
         return out
 
@@ -61,7 +63,7 @@ class LowRankUpdate:
         if self._backend.expand and self._fused(len(coefficients)):
             return self._backend.expand(self._rows, coefficients)
         out = coefficients.new_empty(len(coefficients), self._rows.shape[1])
-        for span, block in self._blocks():
+        for span, block in self._blocks(len(coefficients)):
             out[:, span].addmm_(coefficients, block, beta=0)
         return out
 

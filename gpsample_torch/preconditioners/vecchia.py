@@ -14,6 +14,8 @@ from .partial_cholesky import set_up_generator
 from .sparse import SparseInverseFactor
 from .update import LowRankUpdate
 
+_CONDITIONED_AT_ONCE = 2**18  # matrix entries
+
 
 def _conditionals(request: Request, members: Tensor, absent: Tensor, low_rank: Tensor | None) -> tuple[Tensor, Tensor]:
     """For each row of `members`, the weights that whiten its last point given the others."""
@@ -46,7 +48,7 @@ def build(request: Request) -> Preconditioner:
     columns = team.agree(torch.cat([earlier_neighbours(covariance.points[0, order], count), own], 1))
     absent, columns = columns < 0, torch.where(columns < 0, own, columns)
     weights, failed = request.noise.new_zeros(columns.shape), request.noise.new_zeros(())
-    budget = 2**18 if device.type == "cpu" else 2**26
+    budget = covariance.profile.chunk(_CONDITIONED_AT_ONCE)
     for span in list(spans(n, max(16, budget // ((count + 1) * (count + 1 + request.rank)))))[team.rank :: team.size]:
         weights[span], broke = _conditionals(request, order.take(columns[span]), absent[span], low_rank)
         failed += broke

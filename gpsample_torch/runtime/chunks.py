@@ -1,7 +1,40 @@
-"""Work cut into parts of bounded size."""
+"""Work cut into parts of bounded size and length."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+import torch
+
+from .device import DeviceProfile, wait_for
+from .progress import progress_bar
+
+Part = TypeVar("Part")
+
+TILE_MEMORY = 2**28
+"""Bytes that all the temporaries of one tile may take together."""
 
 
 def spans(size: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def tile_entries(profile: DeviceProfile, arrays: float) -> int:
+    """For a computation that holds this many float64 arrays of the tile's size."""
+    return min(profile.chunk(), int(TILE_MEMORY / (8 * arrays)))
+
+
+def tile_side(entries: int, batch: int = 1) -> int:
+    return max(16, math.isqrt(entries // max(batch, 1)))
+
+
+def one_at_a_time(parts: Sequence[Part], device: torch.device, progress: bool | None, label: str) -> Iterator[Part]:
+    """Long launches. Each ends before the next is queued, so that the bar is true and Ctrl-C stops the work."""
+    if len(parts) <= 1:
+        yield from parts
+        return
+    with progress_bar(progress, label) as report:
+        for done, part in enumerate(parts, 1):
+            yield part
+            wait_for(device)
+            report(done / len(parts))

@@ -7,6 +7,8 @@ from pathlib import Path
 import psutil
 import torch
 
+from .device import profile_of
+
 _NOT_WORTH_ASKING = 2**26
 
 
@@ -24,13 +26,18 @@ def available(device: torch.device) -> float:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    return min(psutil.virtual_memory().available, _container_headroom())
+    return min(psutil.virtual_memory().available, _container_headroom(), profile_of(device).memory)
 
 
 def large_matrix(rows: int, cols: int, device: torch.device, dtype: torch.dtype = torch.float64) -> torch.Tensor:
     """Uninitialised, and in huge pages if possible: first touching small ones can cost more than filling them."""
     size = dtype.itemsize * rows * cols
-    if device.type != "cpu" or size < _NOT_WORTH_ASKING or not hasattr(mmap, "MADV_HUGEPAGE"):
+    if (
+        profile_of(device).is_gpu
+        or device.type != "cpu"
+        or size < _NOT_WORTH_ASKING
+        or not hasattr(mmap, "MADV_HUGEPAGE")
+    ):
         return torch.empty(rows, cols, dtype=dtype, device=device)
     pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     with contextlib.suppress(OSError):  # a kernel without them

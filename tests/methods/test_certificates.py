@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from bench.workloads import WORKLOADS
 from gpsample_torch import CertificationError, GPPriorSampler, bounds
-from gpsample_torch.methods import CIQ, RFF, Lanczos, LowRank, krylov, machine, shifted
+from gpsample_torch.methods import CIQ, RFF, Lanczos, LowRank, shifted
+from gpsample_torch.runtime import device as profiles
 
 from ..reference import KERNELS, METHODS, PRECONDITIONED, assert_certified, dense, named, pinsker, randomised, read_off
 
@@ -111,7 +112,7 @@ def test_a_solver_that_lies_is_caught_by_the_true_residual(monkeypatch):
 
 
 def test_where_float64_is_slow_the_solver_runs_in_float32(monkeypatch):
-    monkeypatch.setattr(krylov, "machine_for", lambda _: machine.Machine(1e11, 1e11, 1e11, 1e-5, float32_gain=50))
+    monkeypatch.setattr(profiles, "CPU", profiles.RTX_4090)
     prior, covariance = workload("wide", 200, "cpu", method=CIQ("nystrom", 50, precision="mixed"), tv=1e-5)
     assert prior._routes[0][0]._systems.precision.eager
     assert assert_certified(prior, covariance, tv=1e-5).working_dtype == "float32"

@@ -18,4 +18,5 @@ BACKEND = Backend(
         minres_step=minres_step,
         cosine_matvec=cosine_matvec,
     ),
+    symmetric=False,
 )
