@@ -51,6 +51,8 @@ class Backend:
     """Whether an entry stays in registers. Such a matvec can also skip far tiles."""
     symmetric: bool = True
     """Whether the matvec visits each pair once."""
+    scratch: int = 0
+    """The most bytes of partial sums that a fused matvec holds."""
 
     def kernel_rate(self, profile: DeviceProfile, single: bool = False) -> float:
         """Nominal operations per second while evaluating entries, a multiply-add counting once."""

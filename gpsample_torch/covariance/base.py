@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..backends.interface import Backend
+from ..backends.tiled_torch import TEMPORARIES
 from ..runtime import memory
-from ..runtime.chunks import one_at_a_time, spans
+from ..runtime.chunks import one_at_a_time, spans, tile_entries
 from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
@@ -113,6 +114,18 @@ class Covariance(abc.ABC):
         profile, pairs = self.profile, self.batch * self.n**2 / self.team.size
         entries = self.pair_cost / self.backend.kernel_rate(profile, single) / (2 if self.backend.symmetric else 1)
         return pairs * (entries + 2 * columns / (profile.float32_rate if single else profile.float64_rate))
+
+    @property
+    def tile_arrays(self) -> float:
+        """Arrays of a tile's size that evaluating it holds at once, where that is not fused."""
+        return TEMPORARIES
+
+    @property
+    def tile_memory(self) -> float:
+        """The bytes that evaluating entries needs beside its result."""
+        if self.backend.fused:
+            return 0
+        return 8 * self.tile_arrays * min(self.n**2, tile_entries(self.profile, self.tile_arrays))
 
     def pieces(self, seconds: float) -> int:
         """Into how many launches to cut a pass of this nominal length."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import embedding, pad
 
 from ..runtime.chunks import spans
-from ..runtime.device import profile_of
+from ..runtime.device import DeviceProfile, profile_of
 
 LEAF = 64
 # Numbers in one array of the neighbour search on a CPU: of gaps between boxes, and of distances between points.
@@ -53,6 +53,22 @@ def share_within(points: Tensor, order: Tensor, reach: float) -> Tensor:
     return (_squared_gaps((low[::step], high[::step]), (low, high)) <= reach).double().mean()
 
 
+def _leaves_searched(count: int, dims: int) -> int:
+    return math.ceil(min(64, (count / LEAF + 1) * 2.5 * dims))
+
+
+def _leaves_at_once(leaves: int, dims: int, count: int, profile: DeviceProfile) -> int:
+    by_gaps = profile.chunk(_GAPS_AT_ONCE) // (leaves * dims)
+    by_distances = profile.chunk(_DISTANCES_AT_ONCE) // (_leaves_searched(count, dims) * LEAF**2)
+    return max(1, min(by_gaps, by_distances))
+
+
+def search_launches(n: int, dims: int, count: int, profile: DeviceProfile) -> float:
+    """About how many `earlier_neighbours` makes: 45 for each chunk, and 20 for each level of each tree."""
+    leaves = math.ceil(n / LEAF)
+    return 45 * 2 * leaves / _leaves_at_once(leaves, dims, count, profile) + 20 * math.log2(2 * leaves) ** 2 / 2
+
+
 def earlier_neighbours(points: Tensor, count: int) -> Tensor:
     """(n, count): about the nearest points among each point's predecessors, nearest first, or -1.
 
@@ -61,7 +77,7 @@ def earlier_neighbours(points: Tensor, count: int) -> Tensor:
     """
     n, dims = points.shape
     result = torch.full((n + 1, count), -1, device=points.device)  # padding writes to the last row
-    searched = math.ceil(min(64, (count / LEAF + 1) * 2.5 * dims))
+    searched = _leaves_searched(count, dims)
     stop, profile = n, profile_of(points.device)
     while stop:
         start = stop // 2 if stop > searched * LEAF else 0
@@ -70,9 +86,7 @@ def earlier_neighbours(points: Tensor, count: int) -> Tensor:
         centres = (low + high) / 2
         newcomers = torch.where(leaves >= start, leaves, -1).sort(descending=True).values
         newcomers = newcomers[:, : int((newcomers >= 0).sum(-1).max())]
-        by_gaps = profile.chunk(_GAPS_AT_ONCE) // (len(leaves) * dims)
-        by_distances = profile.chunk(_DISTANCES_AT_ONCE) // (searched * LEAF**2)
-        for some in spans(len(leaves), max(1, min(by_gaps, by_distances))):
+        for some in spans(len(leaves), _leaves_at_once(len(leaves), dims, count, profile)):
             closeness = _squared_gaps((low[some], high[some]), (low, high))
             closeness += 0.25 * _squared_gaps((centres[some], centres[some]), (low, high))
             nearest = closeness.topk(min(searched, len(leaves)), largest=False).indices

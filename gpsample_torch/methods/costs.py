@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 from ..covariance.base import Covariance
+from ..preconditioners import vecchia
 from ..runtime.device import DeviceProfile
 from .cholesky import memory_needed
 from .probes import Screening
@@ -53,19 +54,25 @@ class CostModel:
     def matvec(self, columns: float, single: bool = False) -> float:
         return self.kept * self.covariance.product_seconds(columns, single and self.float32)
 
+    def _chunks(self, count: int, numbers: float) -> float:
+        """The bytes of `count` working arrays, for a pass over this many numbers."""
+        return 8 * count * min(numbers, self.profile.chunk(2**20)) + self.covariance.tile_memory
+
     def cholesky(self) -> Cost:
         n = self.n
         seconds = self._time(entries=n * n / 2, flops=n**3 / 3 + n * n * self.draws, traffic=32 * n * n, calls=50)
-        return Cost(seconds, memory_needed(1, n))
+        return Cost(seconds, memory_needed(1, n) + self.covariance.tile_memory)
 
-    def _factor(self, rank: float) -> float:
-        """Pivoted Cholesky, and one more pass of equal work: the rounding term, or the Gram matrix."""
+    def _factor(self, rank: float, pivoted: bool = True) -> float:
+        """A Nyström factor, and one more pass of equal work: the rounding term, or the Gram matrix."""
         size = self.n * rank / self.ranks
-        return self._time(entries=size, flops=2.4 * size * rank, traffic=96 * size, calls=100 + 12 * rank)
+        return self._time(entries=size, flops=2.4 * size * rank, traffic=96 * size, calls=100 + 12 * rank * pivoted)
 
     def low_rank(self, rank: float) -> Cost:
         size = self.n * rank / self.ranks
-        return Cost(self._factor(rank) + self._time(flops=2 * size * self.draws), 8 * (size + rank**2))
+        copies = 2 if self.profile.is_gpu else 1  # there the factor is copied as it grows
+        held = 8 * (size + rank**2) + max(8 * size * (copies - 1), self._chunks(2, size))
+        return Cost(self._factor(rank) + self._time(flops=2 * size * self.draws), held)
 
     def _solve(self, iterations: float, nodes: int, held: float, single_share: float) -> Cost:
         """`held` is how many numbers of the preconditioner each product reads."""
@@ -76,17 +83,19 @@ class CostModel:
         matvec = single_share * self.matvec(self.draws, True) + (1 - single_share) * self.matvec(self.draws)
         state = 8 * nodes * self.n * self.draws
         step = matvec + product(self.draws) + self._time(traffic=5 * state)
+        workspace = self.covariance.tile_memory + self.covariance.backend.scratch
         confirmation = self.matvec(nodes * self.draws) + product(nodes * self.draws)
-        return Cost(iterations * step + confirmation, 5 * min(state, max(2**27, state / self.draws)))
+        return Cost(iterations * step + confirmation, 5 * min(state, max(2**27, state / self.draws)) + workspace)
 
-    def nystrom(self, rank: int, trace: float, screening: Screening) -> Cost:
+    def nystrom(self, rank: int, trace: float, screening: Screening, pivoted: bool) -> Cost:
         """`trace` is that of what the factor leaves, over the noise."""
         condition = 1 + 0.8 * trace / (max(rank, 1) * screening.floor)
         iterations = 5.3 * math.sqrt(condition) * self.digits
         size = self.n * rank / self.ranks
+        held = 8 * (size + 3 * rank**2)
         # Where the spectrum stays well above the noise, float32 is good enough sooner.
         solve = self._solve(iterations, 12, 4 * size, 0.9 if self.profile.slow_float64 or screening.floor > 10 else 0.5)
-        return Cost(self._factor(rank) + solve.seconds, 8 * (size + 3 * rank**2) + solve.size)
+        return Cost(self._factor(rank, pivoted) + solve.seconds, held + max(self._chunks(3, size), solve.size))
 
     def vecchia(self, neighbours: int, rank: int, screening: Screening) -> Cost:
         # A leak that falls slowly with the neighbours goes on beyond those that were probed.
@@ -98,10 +107,10 @@ class CostModel:
             entries=size * width / 2,
             flops=size * width * (width + 2 * rank),
             traffic=size * (7000 + 16 * rank),
-            calls=600,
+            calls=vecchia.launches(self.covariance, neighbours, rank),
         )
         held = 6 * size + 2 * self.n * rank
         probing = 1.3 * iterations * (self.matvec(PROBES) + self._time(traffic=8 * held, calls=100))
         solve = self._solve(iterations, 6, held, 0.9 if self.profile.slow_float64 else 0.3)
         seconds = set_up + probing + solve.seconds + (self._factor(rank) * self.ranks if rank else 0)
-        return Cost(seconds, 96 * size + 16 * self.n * rank + solve.size)
+        return Cost(seconds, vecchia.memory_needed(self.covariance, neighbours, rank) + solve.size)

@@ -47,8 +47,8 @@ def affordable_rank(problem: Problem) -> int:
 
 
 def grow_towards(factor: PartialCholesky, target: float, limit: int, affordable: int) -> None:
-    """One round, with room made ahead so that a long factor is seldom copied."""
-    if factor.room < 256:
+    """One round. A CPU makes room ahead, which is free until it is touched; a GPU copies fast, and would commit it."""
+    if factor.room < 256 and not factor.covariance.profile.is_gpu:
         factor.reserve(min(affordable, max(512, 3 * factor.rank)))
     factor.grow(limit, target)
 

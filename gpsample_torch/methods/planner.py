@@ -5,6 +5,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
+
+from ..preconditioners.centroids import suits_centroids
 from ..preconditioners.partial_cholesky import PartialCholesky
 from ..runtime import memory
 from . import lowrank
@@ -15,9 +18,13 @@ from .probes import Screening, extrapolated_trace, probe_screening
 from .problem import Problem
 
 _PROBING_CALLS = 3000  # what planning an item costs, in small torch operations
+_ROUTE_CALLS = 4 * _PROBING_CALLS  # and planning it, setting up another route and drawing
 _USABLE_MEMORY = 0.8
 _EXPLORATION = 0.35  # the largest share of the best plan's cost that may go on looking for a low rank
 _NEAR_TIE = 1.25  # within this a factor is preferred, since it makes all later draws cheap
+# A card's rate for kernel products is an estimate, where that for a factor's matrix products is on its data sheet.
+# So within this the highest rank is preferred, which takes the fewest products.
+_GPU_NEAR_TIE = 1.5
 _NEIGHBOURS = (15, 31, 63, 127)  # with the point itself, these fill whole SIMD panels
 _RANKS = (16, 32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072)
 
@@ -61,10 +68,17 @@ def memory_allowance(problem: Problem) -> float:
     )
 
 
+def recoverable_memory_errors(problem: Problem) -> tuple[type[Exception], ...]:
+    """There are none in a team: a rank that changed course alone would leave the others in a collective."""
+    return (MemoryError, torch.OutOfMemoryError) if problem.covariance.team.size == 1 else ()
+
+
 def obviously_dense(problem: Problem, allowance: float) -> bool:
     model = CostModel(problem.covariance, 1)
     cost = model.cholesky()
-    return (model.n <= 1024 or cost.seconds < _PROBING_CALLS * model.profile.launch_seconds) and cost.size <= allowance
+    # Cholesky's launches serve the whole batch. Item by item, a card would mostly wait for the host.
+    calls = _ROUTE_CALLS if model.profile.is_gpu and problem.covariance.batch > 1 else _PROBING_CALLS
+    return (model.n <= 1024 or cost.seconds < calls * model.profile.launch_seconds) and cost.size <= allowance
 
 
 class _Planner:
@@ -80,7 +94,12 @@ class _Planner:
         factor = self.factor
         if factor.trace <= self.target or factor.exhausted or factor.rank >= limit:
             return False
-        lowrank.grow_towards(factor, self.target, limit, self.affordable)
+        try:
+            lowrank.grow_towards(factor, self.target, limit, self.affordable)
+        except recoverable_memory_errors(self.problem):
+            self.notes.append(f"the memory ran out past rank {factor.rank}")
+            self.affordable, self.allowance = factor.rank, min(self.allowance, memory_allowance(self.problem))
+            return False
         return True
 
     def probe_decay(self) -> None:
@@ -112,7 +131,14 @@ class _Planner:
             options.preconditioner == "auto" and (options.neighbours or options.rank is None)
         ):
             families.append(list(self.with_vecchia(options, screening)))
-        return [self.ranked(family)[0] for family in families]
+        return [self.best_setting(family) for family in families]
+
+    def best_setting(self, family: list[Candidate]) -> Candidate:
+        ranked = self.ranked(family)
+        if not self.model.profile.is_gpu:
+            return ranked[0]
+        near = [candidate for candidate in ranked if _seconds(candidate) <= _GPU_NEAR_TIE * _seconds(ranked[0])]
+        return max(near, key=lambda candidate: getattr(candidate.method, "rank", 0))
 
     def with_low_rank(self, options: CIQ | Lanczos, screening: Screening) -> Iterator[Candidate]:
         name = "nystrom" if options.preconditioner == "auto" else options.preconditioner
@@ -121,7 +147,10 @@ class _Planner:
         ranks = [options.rank] if isinstance(options.rank, int) else [r for r in _RANKS if r < most] + [most]
         per_noise = 1 / jitter_of(self.problem) if self.problem.summary.noise_free else 1
         for rank in ranks:
-            cost = self.model.nystrom(rank, per_noise * extrapolated_trace(self.factor, rank), screening)
+            trace = extrapolated_trace(self.factor, rank)
+            share_left = trace / self.factor.history[0][1] if trace and per_noise == 1 else 0.0
+            pivoted = name == "id" or not suits_centroids(self.problem.covariance, rank, share_left)
+            cost = self.model.nystrom(rank, per_noise * trace, screening, pivoted)
             yield Candidate(dataclasses.replace(options, preconditioner=name, rank=rank), cost)
 
     def with_vecchia(self, options: CIQ | Lanczos, screening: Screening) -> Iterator[Candidate]:
@@ -152,7 +181,7 @@ class _Planner:
         self.probe_decay()
         # No Krylov draw takes less than a few products, so probing for one is often pointless.
         rival = min(_seconds(c) if self.fits(c) else math.inf for c in (*candidates, self.low_rank()))
-        if rival > 10 * self.model.matvec(self.problem.draws) + 4 * _PROBING_CALLS * self.model.profile.launch_seconds:
+        if rival > 10 * self.model.matvec(self.problem.draws) + _ROUTE_CALLS * self.model.profile.launch_seconds:
             candidates += self.krylov_candidates(CIQ())
         best = min(_seconds(c) if self.fits(c) else math.inf for c in candidates)
         while self.low_rank_is_promising(best) and self.grow(self.affordable):

@@ -53,17 +53,23 @@ def _centroids(covariance: Covariance, sample: Tensor, count: int) -> Tensor:
     return team.agree(torch.where(sums[:, -1:] > 0, sums[:, :-1] / sums[:, -1:], seeds))
 
 
+def suits_centroids(covariance: Covariance, rank: int, share_left: float) -> bool:
+    """Given the share of the variance that landmarks among the points would leave."""
+    return covariance.is_radial and 0 < 4 * rank <= covariance.n and share_left > _FAR_FROM_LOW_RANK
+
+
 def find_centroids(covariance: Covariance, rank: int, ridge: float) -> Landmarks | None:
     """None, where pivoting is the better choice."""
     n, team, device = covariance.n, covariance.team, covariance.device
-    if not covariance.is_radial or not 0 < 4 * rank <= n:
+    if not suits_centroids(covariance, rank, 1.0):
         return None
     sample = team.agree(torch.randperm(n, generator=set_up_generator(device, 7), device=device))
     if (seeds := _landmarks(covariance, sample[:rank], ridge)) is None:
         return None
     trial = sample[rank : rank + _TRIAL_POINTS]
     columns = torch.linalg.solve_triangular(seeds.triangle, covariance.block(seeds.indices, trial)[0], upper=False)
-    if not team.read(columns.square().sum() / covariance.diagonal()[0, trial].sum()) < 1 - _FAR_FROM_LOW_RANK:
+    explained = team.read(columns.square().sum() / covariance.diagonal()[0, trial].sum())
+    if not suits_centroids(covariance, rank, 1 - explained):
         return None
     joint = covariance.extended(_centroids(covariance, sample[: _CLUSTER_SIZE * rank], rank))
     found = _landmarks(joint, torch.arange(n, n + rank, device=device), ridge)

@@ -108,12 +108,11 @@ class PartialCholesky:
         chosen, known, corner = pool[kept[:size]], known[:, kept[:size]], team.agree(corner[:size, :size])
         if size > self.room:
             self.reserve(before + size)
-        self._triangle_rows.append(torch.cat([known.T, corner], 1))
-        explained = self.covariance.extend_factor(
-            chosen, self._triangle_rows[-1], self._rows[: before + size], self.mine
-        )
+        triangle_rows, pivots = torch.cat([known.T, corner], 1), torch.cat([self.pivots, chosen])
+        explained = self.covariance.extend_factor(chosen, triangle_rows, self._rows[: before + size], self.mine)
+        # Only now does anything change, so a round that runs out of memory leaves the factor whole.
         self.residual -= self.holders.join(explained, self.covariance.n)
-        self.pivots = torch.cat([self.pivots, chosen])
+        self.pivots, self._triangle_rows = pivots, [*self._triangle_rows, triangle_rows]
         self._record()
 
     def _columns(self, points: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from ..certificate import CertificationError, NotPositiveSemidefiniteError, rounding_remedy
-from ..covariance.spatial import earlier_neighbours, spatial_order
+from ..covariance.base import Covariance
+from ..covariance.spatial import earlier_neighbours, search_launches, spatial_order
 from ..runtime import memory
 from ..runtime.chunks import spans
 from .base import Preconditioner, Product, Request
@@ -15,6 +16,25 @@ from .sparse import SparseInverseFactor
 from .update import LowRankUpdate
 
 _CONDITIONED_AT_ONCE = 2**18  # matrix entries
+
+
+def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
+    return max(16, covariance.profile.chunk(_CONDITIONED_AT_ONCE) // ((neighbours + 1) * (neighbours + 1 + rank)))
+
+
+def memory_needed(covariance: Covariance, neighbours: int, rank: int) -> float:
+    """The larger of two stages: factorising a chunk of neighbourhoods, and sorting the weights by column."""
+    n, width = covariance.n, neighbours + 1
+    chunk = min(n, _points_at_once(covariance, neighbours, rank)) * width * (width + rank)
+    return 8 * (max(3 * (n * width + chunk), 12 * n * width) + 2 * n * rank)
+
+
+def launches(covariance: Covariance, neighbours: int, rank: int) -> float:
+    """About how many a GPU's set-up makes. A CPU's many small chunks are counted as memory traffic instead."""
+    if not covariance.profile.is_gpu:
+        return 600
+    chunks = covariance.n / _points_at_once(covariance, neighbours, rank)
+    return 20 * chunks + search_launches(covariance.n, covariance.points.shape[-1], neighbours, covariance.profile)
 
 
 def _conditionals(request: Request, members: Tensor, absent: Tensor, low_rank: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -37,7 +57,7 @@ def _conditionals(request: Request, members: Tensor, absent: Tensor, low_rank: T
 def build(request: Request) -> Preconditioner:
     covariance, n, device = request.covariance, request.covariance.n, request.noise.device
     count = min(request.neighbours, n - 1)
-    size = 8 * n * (12 * (count + 1) + 2 * request.rank)
+    size = memory_needed(covariance, count, request.rank)
     memory.require(size, device, f"a Vecchia factor with {count} neighbours", "use fewer neighbours")
     factor = grown_factor(request, shared=False) if request.rank else None
     low_rank = factor.rows.T.contiguous() if factor and factor.rank else None
@@ -48,8 +68,7 @@ def build(request: Request) -> Preconditioner:
     columns = team.agree(torch.cat([earlier_neighbours(covariance.points[0, order], count), own], 1))
     absent, columns = columns < 0, torch.where(columns < 0, own, columns)
     weights, failed = request.noise.new_zeros(columns.shape), request.noise.new_zeros(())
-    budget = covariance.profile.chunk(_CONDITIONED_AT_ONCE)
-    for span in list(spans(n, max(16, budget // ((count + 1) * (count + 1 + request.rank)))))[team.rank :: team.size]:
+    for span in list(spans(n, _points_at_once(covariance, count, request.rank)))[team.rank :: team.size]:
         weights[span], broke = _conditionals(request, order.take(columns[span]), absent[span], low_rank)
         failed += broke
         request.report(span.stop / n)

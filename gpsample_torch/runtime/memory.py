@@ -22,10 +22,20 @@ def _container_headroom() -> float:
         return float("inf")
 
 
+def _card_headroom(device: torch.device) -> float:
+    """Torch can hand back its cache, but for the gaps in blocks that are partly in use."""
+    index = torch.cuda.current_device() if device.index is None else device.index
+    (free, total), statistics = torch.cuda.mem_get_info(index), torch.cuda.memory_stats(index)
+    reserved, allocated, gaps = (
+        statistics.get(f"{kind}_bytes.all.current", 0) for kind in ("reserved", "allocated", "inactive_split")
+    )
+    allowed = torch.cuda.get_per_process_memory_fraction(index) * total
+    return max(0, min(free + reserved, allowed) - allocated - gaps)
+
+
 def available(device: torch.device) -> float:
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        return _card_headroom(device)
     return min(psutil.virtual_memory().available, _container_headroom(), profile_of(device).memory)
 
 

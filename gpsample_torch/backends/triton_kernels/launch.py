@@ -13,7 +13,7 @@ from .versions import compile_options
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 
 # Enough to fill the largest cards several times over. A constant, so that sums do not depend on the card.
-_TARGET_PROGRAMS = 2048
+TARGET_PROGRAMS = 2048
 
 
 def tile(compiled: int, interpreted: int = 128) -> int:
@@ -23,7 +23,7 @@ def tile(compiled: int, interpreted: int = 128) -> int:
 
 def split_columns(programs: int, chunks: int) -> int:
     """Into how many runs to deal `chunks` of columns, so that few rows still fill the card."""
-    return max(1, min(chunks, (4 if INTERPRETED else _TARGET_PROGRAMS) // programs))
+    return max(1, min(chunks, (4 if INTERPRETED else TARGET_PROGRAMS) // programs))
 
 
 def constant_factors(table: list[int]) -> tuple[tuple[int, ...], ...]:

@@ -15,6 +15,7 @@ from . import launch
 from .entries import entries, weighted
 
 _MOST_HELD_VECTORS, _MOST_HELD_COORDINATES = 4, 16
+SCRATCH = 8 * 2048 * launch.TARGET_PROGRAMS  # a program writes at most 2,048 sums
 # Triton would compile anew whenever one of these is 1 or a multiple of 16, and gain nothing.
 _LOOP_BOUNDS = ["blocks", "chunks", "first", "stride", "runs"]
 

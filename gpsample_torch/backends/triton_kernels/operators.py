@@ -4,7 +4,7 @@ from ..interface import Backend, register
 from .block import block
 from .cosine import cosine_matvec
 from .gradient import gradient
-from .matvec import matvec
+from .matvec import SCRATCH, matvec
 from .minres import minres_step
 
 BACKEND = Backend(
@@ -19,4 +19,5 @@ BACKEND = Backend(
         cosine_matvec=cosine_matvec,
     ),
     symmetric=False,
+    scratch=SCRATCH,
 )
