@@ -82,11 +82,14 @@ class Inspection:
         self.device = device
         self._rules: list[tuple[str, str]] = []
         self._extremes: list[Tensor] = []
+        self.magnitudes: dict[str, float] = {}
+        """The largest absolute value of each input, once it is settled."""
 
     def take(self, name: str, value: Tensor | float, rule: str) -> Tensor:
         """A float64 copy of `value` on the device, which later changes to `value` do not reach."""
         if not isinstance(value, Tensor):
             check_range(name, value, value, rule)
+            self.magnitudes[name] = abs(value)
             return torch.full((), value, dtype=torch.float64, device=self.device)
         value = on_device(name, value, self.device).to(torch.float64, copy=True)
         if value.numel():
@@ -99,5 +102,7 @@ class Inspection:
         rules, extremes, self._rules, self._extremes = self._rules, self._extremes, [], []
         values = torch.stack([*extremes, *scalars]).tolist() if extremes or scalars else []
         for index, (name, rule) in enumerate(rules):
-            check_range(name, values[2 * index], values[2 * index + 1], rule)
+            low, high = values[2 * index : 2 * index + 2]
+            check_range(name, low, high, rule)
+            self.magnitudes[name] = max(-low, high)
         return values[len(extremes) :]

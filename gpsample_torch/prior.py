@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .autograd import attach, wants_gradient
-from .certificate import Certificate, worst
+from .certificate import Certificate, CertificationError, worst
 from .checks import FINITE, Inspection, as_real_tensor, check_count
 from .covariance.batches import Folding
 from .methods.options import Method
 from .methods.problem import Problem, Route
 from .runtime import memory
+
+_LARGEST_NORMAL = 40.0  # beyond this the normal density is zero in float64
 
 
 class Draw(NamedTuple):
@@ -32,6 +34,7 @@ class Specification(NamedTuple):
     """That of the covariance, broadcast with the mean's."""
     mean: Tensor | None
     dtype: torch.dtype
+    largest_mean: float = math.inf
 
 
 def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -128,9 +131,9 @@ class Prior(Distribution):
     def _draw(self, sample_shape: Any, generator: torch.Generator | None, base_samples: Tensor | None) -> Draw:
         specification, team = self._specification, self._covariance.team
         if team.size == 1:
-            base = self._base_samples(as_sample_shape(sample_shape), generator, base_samples)
+            base, largest = self._base_samples(as_sample_shape(sample_shape), generator, base_samples)
         else:
-            base = self._shared_base_samples(sample_shape, generator, base_samples)
+            base, largest = self._shared_base_samples(sample_shape, generator, base_samples)
         shape = (*base.shape[:-1], self._covariance.n)
         if math.prod(shape) == 0:
             values, certificate = base.new_zeros(shape), Certificate(0.0, 0.0, backend=self._covariance.backend.name)
@@ -138,7 +141,21 @@ class Prior(Distribution):
             values, certificate = self._centred(base)
         if specification.mean is not None:
             values = values + specification.mean
-        return Draw(values.to(specification.dtype).contiguous(), certificate)
+        draw = Draw(values.to(specification.dtype).contiguous(), certificate)
+        self._require_finite(draw, largest)
+        return draw
+
+    def _require_finite(self, draw: Draw, largest_base_sample: float) -> None:
+        """The device is read only if what the host knows cannot rule out an overflow or a NaN."""
+        deviation = max((route.largest_deviation for route, _ in self._routes), default=0.0)
+        reach = deviation * largest_base_sample * math.sqrt(self.base_size) + self._specification.largest_mean
+        dtype, certificate = self._specification.dtype, draw.certificate
+        finite = 2 * reach < torch.finfo(dtype).max or bool(draw.values.isfinite().all())
+        if not (finite and math.isfinite(certificate.tv_bound + certificate.rms_bound)):
+            raise CertificationError(
+                f"the draw or its bound is not finite in {dtype}: give x a wider dtype, or lower the outputscale, "
+                "the mean or the base samples; if those are moderate, run `gpsample check`"
+            )
 
     def _centred(self, base: Tensor) -> Draw:
         folding = Folding(base.shape[:-1], self._specification.covariance_batch)
@@ -153,17 +170,20 @@ class Prior(Distribution):
 
     def _shared_base_samples(
         self, sample_shape: Any, generator: torch.Generator | None, given: Tensor | None
-    ) -> Tensor:
+    ) -> tuple[Tensor, float]:
         team = self._covariance.team
         try:
-            base = self._base_samples(as_sample_shape(sample_shape), generator, given)
+            base, largest = self._base_samples(as_sample_shape(sample_shape), generator, given)
         except (ValueError, MemoryError) as error:
             team.require_same("input", [], error)
             raise
         team.require_same("sample shapes or base samples", [base.shape, given is not None and base])
-        return team.agree(base) if given is None else base
+        return team.agree(base) if given is None else base, largest
 
-    def _base_samples(self, sample: tuple[int, ...], generator: torch.Generator | None, given: Tensor | None) -> Tensor:
+    def _base_samples(
+        self, sample: tuple[int, ...], generator: torch.Generator | None, given: Tensor | None
+    ) -> tuple[Tensor, float]:
+        """The samples, and a bound on their size."""
         device, tail = self._covariance.device, (*self.batch_shape, self.base_size)
         if given is None:
             count = math.prod(sample) * math.prod(self.batch_shape)
@@ -173,7 +193,8 @@ class Prior(Distribution):
             if generator is not None and not isinstance(generator, torch.Generator):
                 raise ValueError(f"generator must be a torch.Generator, got {generator!r}")
             source = device if generator is None else generator.device
-            return torch.randn((*sample, *tail), dtype=torch.float64, device=source, generator=generator).to(device)
+            base = torch.randn((*sample, *tail), dtype=torch.float64, device=source, generator=generator)
+            return base.to(device), _LARGEST_NORMAL
         if generator is not None:
             raise ValueError("base_samples leave nothing to a generator: give one or the other")
         given = as_real_tensor("base_samples", given)
@@ -186,4 +207,4 @@ class Prior(Distribution):
         inspection = Inspection(device)
         base = inspection.take("base_samples", given, FINITE)
         inspection.settle()
-        return base
+        return base, inspection.magnitudes.get("base_samples", 0.0)

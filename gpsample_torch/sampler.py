@@ -173,7 +173,8 @@ class GPPriorSampler(nn.Module):
         if specification.problem.noise.numel() == 0:
             inspection.settle()
             return Prior(specification, [])
-        return Prior(specification, prepare_routes(specification.problem, specification.method, inspection))
+        routes = prepare_routes(specification.problem, specification.method, inspection)
+        return Prior(specification._replace(largest_mean=inspection.magnitudes.get("mean", 0.0)), routes)
 
     def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
         try:

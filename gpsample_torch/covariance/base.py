@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backends.interface import Backend
 from ..backends.tiled_torch import TEMPORARIES
+from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
 from ..runtime.chunks import one_at_a_time, spans, tile_entries
 from ..runtime.device import DeviceProfile
@@ -163,7 +164,7 @@ class Covariance(abc.ABC):
         if self.n <= 2 * _PANEL:
             matrix = self.block(ALL, ALL)
             matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
-            lower, failed = torch.linalg.cholesky_ex(matrix.mT)
+            lower, failed = checked_cholesky(matrix.mT)
             return lower.mT, failed
         upper = memory.large_matrix(self.batch * self.n, self.n, self.device).view(-1, self.n, self.n)
         failed = noise.new_zeros(self.batch, dtype=torch.int32)
@@ -175,7 +176,7 @@ class Covariance(abc.ABC):
             panel = self.block(rows, rest)
             panel.diagonal(dim1=-2, dim2=-1).add_(noise[:, rows])
             panel.baddbmm_(upper[:, done, rows].mT, upper[:, done, rest], alpha=-1)
-            lower, info = torch.linalg.cholesky_ex(panel[..., :size].mT)
+            lower, info = checked_cholesky(panel[..., :size].mT)
             failed |= info
             upper[:, rows, done], upper[:, rows, rows] = 0, lower.mT
             upper[:, rows, rows.stop :] = torch.linalg.solve_triangular(lower, panel[..., size:], upper=False)

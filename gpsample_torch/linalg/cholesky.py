@@ -1,7 +1,23 @@
-"""The derivative of a Cholesky factor."""
+"""A Cholesky factor that is known to be whole, and its derivative."""
+
+import math
 
 import torch
 from torch import Tensor
+
+
+def first_bad_pivot(factor: Tensor, info: Tensor) -> Tensor:
+    """LAPACK's `info` for each matrix, which CUDA may leave at 0 on NaN. Any NaN or infinity reaches a pivot."""
+    pivots = factor.diagonal(dim1=-2, dim2=-1)
+    good = ((pivots > 0) & (pivots < math.inf)).cumprod(-1).sum(-1, dtype=info.dtype)
+    seen = torch.where(good < pivots.shape[-1], good + 1, 0)
+    return torch.where((info > 0) & ((seen == 0) | (info < seen)), info, seen)
+
+
+def checked_cholesky(matrices: Tensor, upper: bool = False) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.cholesky_ex`, with an `info` that can be trusted."""
+    factor, info = torch.linalg.cholesky_ex(matrices, upper=upper)
+    return factor, first_bad_pivot(factor, info)
 
 
 def cholesky_cotangent(upper: Tensor, left: Tensor, right: Tensor) -> Tensor:

@@ -46,10 +46,10 @@ class CholeskyRoute(Route):
             sizes.masked_fill_(noise_free, 0)
         with progress_bar(problem.progress, "Cholesky") as report:
             self._upper, failed = covariance.cholesky(noise, report)
-        worst = covariance.team.agree(torch.stack([errors, sizes, failed, *jitters]).amax(-1))
-        error, size, broke, most_jitter = [*inspection.settle(*worst.unbind()), 0.0][:4]
+        worst = covariance.team.agree(torch.stack([errors, sizes, failed, total.amax(-1), *jitters]).amax(-1))
+        error, size, broke, variance, most_jitter = [*inspection.settle(*worst.unbind()), 0.0][:5]
 
-        if not error + most_jitter < 1e100 or math.isnan(size):
+        if not (error + most_jitter < 1e100 and math.isfinite(variance)) or math.isnan(size):
             raise ValueError(OVERFLOW)
         if broke:
             item = problem.item(int(failed.argmax()))
@@ -64,6 +64,7 @@ class CholeskyRoute(Route):
             raise refusal("Cholesky", tv, problem.tv, False, rounding_remedy(False))
         if most_jitter and rms > problem.rms:
             raise refusal("Cholesky", rms, problem.rms, True, rounding_remedy(True))
+        self.largest_deviation = math.sqrt(variance + most_jitter)
         self._certificate = Certificate(
             1.0 if most_jitter else tv,
             rms,

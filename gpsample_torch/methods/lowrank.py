@@ -65,13 +65,13 @@ class LowRankRoute(Route):
             if bound <= problem.allowed or factor.exhausted or factor.rank >= limit:
                 break
             self._grow(factor.trace / 4, limit)
-        if bound > problem.allowed:
+        if not bound <= problem.allowed:
             remedy = rounding_remedy(summary.noise_free) + ', or use method="auto"'
             if factor.rank >= limit and not factor.exhausted:
                 remedy = f'it stopped at its limit of rank {limit}; raise max_rank, or use method="auto" or "ciq"'
             raise refusal("the low-rank method", bound, problem.allowed, summary.noise_free, remedy)
         self._noisy = not summary.noise_free or problem.covariance.team.read(problem.noise.max()) > 0
-        self.base_size = factor.rank + n * self._noisy
+        self.base_size, self.largest_deviation = factor.rank + n * self._noisy, math.sqrt(summary.largest_variance)
         self._certificate = Certificate(
             tv, rms, method="lowrank", backend=problem.covariance.backend.name, rank=factor.rank,
             noise_free=summary.noise_free,

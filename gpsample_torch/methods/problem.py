@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,6 +86,8 @@ class Route(abc.ABC):
 
     problem: Problem
     base_size: int
+    largest_deviation: float = math.inf
+    """For a linear route whose factor is known to be finite: a bound on the norm of its rows."""
 
     @abc.abstractmethod
     def draw(self, base: Tensor, keep: bool) -> Outcome:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..covariance.base import Covariance
+from ..linalg.cholesky import checked_cholesky
 from ..runtime.chunks import spans
 from .partial_cholesky import set_up_generator
 
@@ -36,7 +37,7 @@ class Landmarks(NamedTuple):
 def _landmarks(covariance: Covariance, indices: Tensor, ridge: float) -> Landmarks | None:
     matrix = covariance.block(indices, indices)[0]
     matrix.diagonal().add_(ridge)
-    upper, failed = torch.linalg.cholesky_ex(matrix.T, upper=True)
+    upper, failed = checked_cholesky(matrix.T, upper=True)
     return None if covariance.team.read(failed) else Landmarks(covariance, indices, upper.T)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..certificate import NotPositiveSemidefiniteError, summation_error
 from ..covariance.base import CACHED_RANK, Covariance
-from ..linalg.cholesky import cholesky_cotangent
+from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
 from ..runtime import memory
 from ..runtime.chunks import spans
 from ..runtime.ranks import ALONE
@@ -100,7 +100,7 @@ class PartialCholesky:
         kept = self._choose(block, pool, min(len(pool), limit - before), enough)
         block = block[kept[:, None], kept]
         block.diagonal().add_(self.ridge)
-        corner, failed_at = torch.linalg.cholesky_ex(block)
+        corner, failed_at = checked_cholesky(block)
         size = len(kept) if (info := team.read(failed_at)) == 0 else info - 1
         if size == 0:
             self.exhausted = True
@@ -143,7 +143,7 @@ class PartialCholesky:
     def _record(self) -> None:
         summary = [(self.residual.clamp(min=0) * self.weights).sum(), self.residual.min(), self.variances.max()]
         trace, lowest, scale = self.covariance.team.read(torch.stack(summary))
-        if not math.isfinite(trace):
+        if not math.isfinite(trace + lowest):
             raise ValueError("the kernel gave NaN or infinite values on these points: check its parameters")
         if not self.covariance.always_semidefinite and lowest < -_CLEARLY_NEGATIVE * abs(scale):
             raise NotPositiveSemidefiniteError(f"a conditional variance is {lowest:.2g}")

@@ -7,6 +7,7 @@ from torch.nn.functional import embedding
 from ..certificate import CertificationError, NotPositiveSemidefiniteError, rounding_remedy
 from ..covariance.base import Covariance
 from ..covariance.spatial import earlier_neighbours, search_launches, spatial_order
+from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
 from ..runtime.chunks import spans
 from .base import Preconditioner, Product, Request
@@ -47,7 +48,7 @@ def _conditionals(request: Request, members: Tensor, absent: Tensor, low_rank: T
         known = embedding(members, low_rank)
         matrices = local.block(slice(None), slice(None)).baddbmm_(known, known.mT, alpha=-1)
         matrices.diagonal(dim1=-2, dim2=-1).add_(noise)
-        upper, failed = torch.linalg.cholesky_ex(matrices, upper=True)
+        upper, failed = checked_cholesky(matrices, upper=True)
     last = torch.zeros_like(noise)
     last[:, -1] = 1
     weights = torch.linalg.solve_triangular(upper, last[..., None], upper=True)[..., 0]
