@@ -60,7 +60,7 @@ def _differentiable_draw(route: Route, base: Tensor) -> Draw:
         return Draw(values, certificate)
 
     def gradients(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
-        team.require_same("gradients of the draw", [cotangent, wanted])
+        team.require_same("gradients of the draw", [cotangent, wanted], cotangent.device)
         by_base, by_noise, by_covariance = pullback(cotangent.contiguous(), any(wanted[1:]))
         found = [by_base, by_noise, *(by_covariance or [])]
         found += [None] * (len(inputs) - len(found))
@@ -175,9 +175,9 @@ class Prior(Distribution):
         try:
             base, largest = self._base_samples(as_sample_shape(sample_shape), generator, given)
         except (ValueError, MemoryError) as error:
-            team.require_same("input", [], error)
+            team.require_same("input", [], self._covariance.device, error)
             raise
-        team.require_same("sample shapes or base samples", [base.shape, given is not None and base])
+        team.require_same("sample shapes or base samples", [base.shape, given is not None and base], base.device)
         return team.agree(base) if given is None else base, largest
 
     def _base_samples(

@@ -30,6 +30,7 @@ from .methods.options import Method, resolve
 from .methods.problem import Problem
 from .methods.routing import prepare_routes
 from .prior import Prior, Specification, as_sample_shape, outside_compiler
+from .runtime.device import weakest
 from .runtime.ranks import ALONE, Team
 
 _RULES = {"lengthscale": POSITIVE, "outputscale": NON_NEGATIVE, "noise": NON_NEGATIVE, "mean": FINITE}
@@ -181,13 +182,13 @@ class GPPriorSampler(nn.Module):
             specification, inspection = self._specify(x, draws)
             inspection.settle()
         except Exception as error:  # the other ranks must hear of it, or they would wait
-            self._team.require_same("input", [], error)
+            self._team.require_same("input", [], x.device if isinstance(x, Tensor) else None, error)
             raise
-        problem = specification.problem
-        settings = problem.tv, problem.rms, problem.draws, problem.covariance.backend.name, *specification[1:]
-        self._team.require_same(
-            "points, kernels or settings", [*problem.covariance.fingerprint(), problem.noise, *settings]
-        )
+        problem, covariance = specification.problem, specification.problem.covariance
+        settings = problem.tv, problem.rms, problem.draws, covariance.backend.name, covariance.device.type
+        things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
+        self._team.require_same("points, kernels or settings", things, covariance.device)
+        covariance.profile = weakest(self._team.gather(covariance.profile, covariance.device))
         return specification, inspection
 
     def _specify(self, x: Any, draws: int) -> tuple[Specification, Inspection]:

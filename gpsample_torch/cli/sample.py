@@ -57,9 +57,9 @@ def run(options: argparse.Namespace) -> int:
             if team.rank == 0:
                 _check_outputs(options, picture, points.values.shape)
         except (ValueError, OSError, MemoryError) as error:
-            team.require_same("input", [], error)
+            team.require_same("input", [], device, error)
             raise
-        team.require_same("seeds", [seed])
+        team.require_same("seeds", [seed], device)
         for note in points.notes * (team.rank == 0):
             print(f"gpsample: {note}", file=sys.stderr)
         prior = sampler.prepare(torch.from_numpy(points.values).to(device), draws=options.draws)

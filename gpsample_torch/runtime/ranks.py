@@ -4,13 +4,22 @@ Rank 0's state is the truth: every shared product starts from its input, and eve
 numbers. So ranks whose arithmetic differs in the last bit still take the same path.
 """
 
+import contextlib
 import hashlib
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+# Gloo raises a plain RuntimeError for everything, and NCCL one class, so only the words tell.
+_LOST_PEER = re.compile(
+    r"gloo/transport|by peer|connection (closed|reset|refused)|broken pipe|timed out waiting|operation timeout"
+    r"|remote process exited|ncclRemoteError|communicator was aborted",
+    re.IGNORECASE,
+)
 
 
 class Team:
@@ -63,7 +72,18 @@ class Team:
             return value
         return self.join(torch.full((1,), value, dtype=torch.float64, device=device), self.size).min().item()
 
-    def require_same(self, what: str, things: Iterable[Any], problem: Exception | None = None) -> None:
+    def gather(self, thing: Any, device: torch.device | None) -> list[Any]:
+        """Every rank's `thing`. NCCL sends objects through the current card, which must be the one in use."""
+        if self.size == 1:
+            return [thing]
+        things: list[Any] = [None] * self.size
+        with torch.cuda.device(device) if device and device.type == "cuda" else contextlib.nullcontext():
+            self._collective(dist.all_gather_object, things, thing)
+        return things
+
+    def require_same(
+        self, what: str, things: Iterable[Any], device: torch.device | None, problem: Exception | None = None
+    ) -> None:
         """Raises on every rank if their `things` differ, or if one of them met a `problem`."""
         if self.size > 1:
             digest = hashlib.sha256()
@@ -72,8 +92,7 @@ class Team:
                     digest.update(thing.detach().cpu().numpy().tobytes())
                     thing = thing.shape
                 digest.update(repr(thing).encode())
-            reports: list[Any] = [None] * self.size
-            self._collective(dist.all_gather_object, reports, (digest.digest(), problem and str(problem)))
+            reports = self.gather((digest.digest(), problem and str(problem)), device)
             for rank, (_, message) in enumerate(reports):
                 if message and not problem:
                     raise ValueError(f"rank {rank} was given bad input: {message}")
@@ -87,6 +106,8 @@ class Team:
         try:
             collective(*arguments, group=self._group, **options)
         except RuntimeError as error:
+            if not (isinstance(error, dist.DistNetworkError) or _LOST_PEER.search(str(error))):
+                raise
             raise dist.DistError(f"rank {self.rank} lost another rank, which died or timed out: {error}") from error
 
 
