@@ -1,8 +1,9 @@
 """Checks on the caller's input. Those that need the device's numbers share one read."""
 
+import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,29 +81,44 @@ class Inspection:
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
-        self._rules: list[tuple[str, str]] = []
+        self._checks: list[Callable[[float, float], None]] = []
         self._extremes: list[Tensor] = []
         self.magnitudes: dict[str, float] = {}
         """The largest absolute value of each input, once it is settled."""
 
+    def _check_range(self, name: str, rule: str, low: float, high: float) -> None:
+        check_range(name, low, high, rule)
+        self.magnitudes[name] = max(-low, high)
+
     def take(self, name: str, value: Tensor | float, rule: str) -> Tensor:
         """A float64 copy of `value` on the device, which later changes to `value` do not reach."""
         if not isinstance(value, Tensor):
-            check_range(name, value, value, rule)
-            self.magnitudes[name] = abs(value)
+            self._check_range(name, rule, value, value)
             return torch.full((), value, dtype=torch.float64, device=self.device)
         value = on_device(name, value, self.device).to(torch.float64, copy=True)
         if value.numel():
-            self._rules.append((name, rule))
+            self._checks.append(functools.partial(self._check_range, name, rule))
             self._extremes += value.detach().aminmax()
         return value
 
+    def take_indices(self, indices: Tensor, size: int, complaint: str) -> Tensor:
+        """Clamped until they are checked: on CUDA, one out of range is a device assert, which ends all work there."""
+
+        def check(low: float, high: float) -> None:
+            if not 0 <= low <= high < size:
+                raise ValueError(complaint)
+
+        if indices.ndim > 1 or indices.dtype not in (torch.int32, torch.int64) or (indices.numel() and not size):
+            raise ValueError(complaint)
+        if indices.numel():
+            self._checks.append(check)
+            self._extremes += indices.double().aminmax()
+        return indices.clamp(0, size - 1)
+
     def settle(self, *scalars: Tensor) -> list[float]:
         """Raises for the first bad input, and otherwise returns `scalars` as floats."""
-        rules, extremes, self._rules, self._extremes = self._rules, self._extremes, [], []
+        checks, extremes, self._checks, self._extremes = self._checks, self._extremes, [], []
         values = torch.stack([*extremes, *scalars]).tolist() if extremes or scalars else []
-        for index, (name, rule) in enumerate(rules):
-            low, high = values[2 * index : 2 * index + 2]
-            check_range(name, low, high, rule)
-            self.magnitudes[name] = max(-low, high)
+        for index, check in enumerate(checks):
+            check(values[2 * index], values[2 * index + 1])
         return values[len(extremes) :]

@@ -12,13 +12,15 @@ from ..backends import tiled_torch
 from ..backends.tiled_torch import TEMPORARIES, symmetric_matvec
 from ..certificate import UNIT_ROUNDOFF
 from ..checks import FINITE, Inspection
-from ..runtime.chunks import spans, tile_entries, tile_side
+from ..runtime.chunks import TILE_MEMORY, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
 from ..runtime.ranks import Team
 from .base import Covariance, Index
 from .batches import flatten_batch
+from .probing import Allocations, CheckedIndices
 
 _PROBED_POINTS = 48
+_ALWAYS_SMALL = 2**15  # entries whose temporaries fit a tile's memory, even at a thousand arrays
 
 
 class _Evaluator(nn.Module):
@@ -36,7 +38,7 @@ class _Evaluator(nn.Module):
 def _initialise(kernel: Any, x: Tensor) -> None:
     """Some kernels draw their weights on the first call, which must happen to the original and not to a copy."""
     dtype = next((parameter.dtype for parameter in kernel.parameters()), x.dtype)
-    with torch.autocast(x.device.type, enabled=False):
+    with torch.autocast(x.device.type, enabled=False), CheckedIndices():
         to_dense(kernel(x.flatten(0, -2)[:2].to(dtype).expand(*kernel.batch_shape, -1, -1)))
 
 
@@ -71,9 +73,24 @@ class GenericCovariance(Covariance):
             torch.arange(math.prod(self._kernel_shape), device=x.device).view(self._kernel_shape), batch, 0
         )
         self._chosen: Tensor | None = None
+        self._tile_arrays: float = TEMPORARIES
         if self.points.numel():
-            with torch.no_grad():
+            with torch.no_grad(), CheckedIndices():
+                if self.batch * self.n**2 > _ALWAYS_SMALL:
+                    self._tile_arrays += self._arrays_allocated()
                 inspection.take("the kernel's diagonal", self.diagonal(), FINITE)
+
+    def _arrays_allocated(self) -> float:
+        """By the kernel's forward, in float64 arrays of its result's size. A spectral mixture takes hundreds."""
+        some = self.points[:, :_PROBED_POINTS]
+        others = some.flip(1)
+        with Allocations() as allocations:
+            values = self._evaluate(some, others)
+        return allocations.size / values.nbytes
+
+    @property
+    def tile_arrays(self) -> float:
+        return self._tile_arrays
 
     def _evaluate(
         self, rows: Tensor, cols: Tensor, diag: bool = False, state: dict[str, Tensor] | None = None
@@ -111,12 +128,13 @@ class GenericCovariance(Covariance):
     @property
     def _side(self) -> int:
         return tile_side(
-            tile_entries(self.profile, TEMPORARIES),
+            tile_entries(self.profile, self.tile_arrays),
             self.batch * (1 if self._chosen is None else math.prod(self._kernel_shape)),
         )
 
     def diagonal(self) -> Tensor:
-        parts = [self.points[:, span] for span in spans(self.n, 2048)]  # some kernels form the whole block
+        most = tile_side(int(TILE_MEMORY / (8 * self.tile_arrays)))  # some kernels form the whole block
+        parts = [self.points[:, span] for span in spans(self.n, most)]
         return torch.cat([self._evaluate(part, part, diag=True) for part in parts], -1)
 
     def entry_error(self) -> Tensor:
@@ -130,21 +148,24 @@ class GenericCovariance(Covariance):
         moved = (whole[:, -part.shape[1] :] - part).abs()
         moved.diagonal(whole.shape[1] - part.shape[1], -2, -1).zero_()
         # The median leaves out coincident points, which are too few to matter in a Frobenius norm.
-        return 256 * UNIT_ROUNDOFF + 16 * moved.flatten(1).median(-1).values / scale
+        ordered = moved.flatten(1).sort().values  # torch's median is refused under deterministic algorithms
+        return 256 * UNIT_ROUNDOFF + 16 * ordered[:, (ordered.shape[1] - 1) // 2] / scale
 
     def _tile(self, rows: Tensor, cols: Tensor, state: dict[str, Tensor] | None = None) -> Tensor:
         """GPyTorch's distance from a point to itself is 1e-8, not 0, unless both sides are the same points."""
         values = self._evaluate(rows, cols, state=state)
-        same = torch.cdist(rows.detach(), cols.detach(), p=math.inf) == 0
-        if self.device.type == "cpu" and not same.any():
+        same = rows[:, :, None, 0] == cols[:, None, :, 0]
+        if not self.profile.is_gpu and not same.any():
             return values
+        for axis in range(1, rows.shape[-1]):
+            same &= rows[:, :, None, axis] == cols[:, None, :, axis]
         own = self._evaluate(rows, rows, diag=True, state=state)[..., None]
         return torch.where(same & ((values - own).abs() <= 1e-5 * own.abs()), own, values)
 
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
         some, others = self.points[:, rows], self.points[:, cols]
         out = some.new_empty(*some.shape[:2], others.shape[1])
-        side = max(self._side, 64)
+        side = self._side if self.profile.is_gpu else max(self._side, 64)
         for i in spans(some.shape[1], side):
             for j in spans(others.shape[1], side**2 // (i.stop - i.start)):
                 out[:, i, j] = self._tile(some[:, i], others[:, j])

@@ -74,10 +74,8 @@ class _Translator:
         if type(kernel) not in _RULES or "forward" in vars(kernel):
             raise _NotFusedError
         if select and kernel.active_dims is not None:
-            try:
-                x = x.index_select(-1, kernel.active_dims)
-            except (IndexError, RuntimeError) as error:
-                raise ValueError(f"the kernel's active_dims do not fit x, which has d = {x.shape[-1]}") from error
+            complaint = f"the kernel's active_dims do not fit x, which has d = {x.shape[-1]}"
+            x = x.index_select(-1, self.inspection.take_indices(kernel.active_dims, x.shape[-1], complaint))
         if kernel.ard_num_dims not in (None, 1, x.shape[-1]):
             raise ValueError(
                 f"the kernel has a lengthscale for {kernel.ard_num_dims} dimensions, but x has {x.shape[-1]}"

@@ -38,7 +38,8 @@ def probe_screening(problem: Problem) -> Screening:
     members = torch.cat([nearest, sampled[:, None]], 1)
     upper, _ = covariance.subsets(members).cholesky(noise[members])
     # The last column's squares are the variance that each further neighbour explains.
-    variances = upper[..., -1].square().flip(-1).cumsum(-1).flip(-1) / noise[sampled, None]
+    later = torch.ones_like(upper[0]).tril_()  # cumsum is refused under deterministic algorithms
+    variances = upper[..., -1].square() @ later / noise[sampled, None]
     return Screening(covariance.team.read(variances.nan_to_num(1.0, 1.0).clamp(min=1).log().mean(0).exp()))
 
 

@@ -84,7 +84,8 @@ class PartialCholesky:
 
     def grow(self, limit: int, target: float = 0.0) -> None:
         """One round of pivots, up to a rank of `limit` or down to a trace of about `target`."""
-        mass = (self.residual.clamp(min=0) * self.weights).cumsum(0)
+        shares = self.residual.clamp(min=0) * self.weights / self.trace
+        mass = (shares * 2**52).long().cumsum(0).double()  # in integers, which a GPU sums to the same bits each time
         count = min(max(96, min(512, len(mass) // 16)), 16 + 2 * (limit - self.rank))
         # Stratified draws, so that the pool covers the whole of the residual.
         offsets = torch.rand(count, dtype=mass.dtype, device=mass.device, generator=self._generator)
