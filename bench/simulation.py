@@ -75,7 +75,8 @@ def count_products(work: Callable[[], Any]) -> tuple[int, Any]:
 class Launches(TorchDispatchMode):
     """Counts the operations that would be launched, and estimates the longest from the card's data sheet.
 
-    The estimates share nothing with the planner's. A kernel entry takes 40 instructions and 2 for each coordinate.
+    The estimates share nothing with the planner's. A kernel entry takes 2 instructions for each coordinate, and 40
+    more in float64 or 12 in float32.
     """
 
     paused = torch._C._DisableTorchDispatch
@@ -108,7 +109,7 @@ def _kernel_flops(name: str, args: Any) -> float:
     if name.endswith("cosine_matvec"):
         return 2 * len(args[0]) * len(args[1]) * (20 + args[0].shape[1] + len(args[3]))
     batch, rows, dims = args[0].shape
-    entry = 40 + 2 * dims
+    entry = (12 if args[0].dtype == torch.float32 else 40) + 2 * dims
     if name.endswith("matvec"):
         return 2 * batch * rows**2 / args[-1] * (entry + args[3].shape[1])
     extra = entry + (0 if args[5] is None else args[5].shape[1]) if name.endswith("gradient") else 0

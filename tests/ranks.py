@@ -8,8 +8,10 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from bench.simulation import as_card
 from gpsample_torch import GPPriorSampler
 from gpsample_torch.methods import CIQ, RFF
+from gpsample_torch.runtime import device
 from tests.reference import KERNELS, PRECONDITIONED, assert_certified, named
 
 
@@ -63,6 +65,15 @@ def agree(group):
     dist.barrier()
 
 
+def mixed_cards(group):
+    x = torch.rand(4200, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    with as_card([device.A100, device.T4][dist.get_rank()]):
+        prior = GPPriorSampler("matern32", 0.01, lengthscale=0.1, method="ciq", process_group=group).prepare(x)
+        assert_same_everywhere(prior.explain())
+        values, certificate = prior.draw()
+    assert_same_everywhere((values.tolist(), certificate))
+
+
 def die(group):
     x = torch.linspace(0, 1, 300)
     prior = GPPriorSampler("matern12", 0.01, method=CIQ("none"), process_group=group).prepare(x)
@@ -76,5 +87,5 @@ if __name__ == "__main__":
     scenario, store, rank, size = sys.argv[1:]
     timeout = datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", f"file://{store}", rank=int(rank), world_size=int(size), timeout=timeout)
-    {"agree": agree, "die": die}[scenario](dist.group.WORLD)
+    {"agree": agree, "mixed_cards": mixed_cards, "die": die}[scenario](dist.group.WORLD)
     dist.destroy_process_group()

@@ -31,6 +31,10 @@ def test_ranks_share_certified_draws_and_gradients(size, tmp_path):
     assert statuses("agree", size, tmp_path) == [0] * size
 
 
+def test_ranks_on_different_cards_make_one_plan(tmp_path):
+    assert statuses("mixed_cards", 2, tmp_path) == [0, 0]
+
+
 def test_a_dead_rank_is_an_error_for_the_others(tmp_path):
     assert statuses("die", 3, tmp_path) == [0, 7, 0]
 

@@ -9,7 +9,7 @@ from ..covariance.base import Covariance
 from ..covariance.spatial import earlier_neighbours, search_launches, spatial_order
 from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
-from ..runtime.chunks import spans
+from ..runtime.chunks import TILE_MEMORY, spans
 from .base import Preconditioner, Product, Request
 from .nystrom import grown_factor
 from .partial_cholesky import set_up_generator
@@ -20,7 +20,10 @@ _CONDITIONED_AT_ONCE = 2**18  # matrix entries
 
 
 def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
-    return max(16, covariance.profile.chunk(_CONDITIONED_AT_ONCE) // ((neighbours + 1) * (neighbours + 1 + rank)))
+    entries = covariance.profile.chunk(_CONDITIONED_AT_ONCE)
+    if not covariance.backend.fused:
+        entries = min(entries, int(TILE_MEMORY / (8 * covariance.tile_arrays)))
+    return max(16, entries // ((neighbours + 1) * (neighbours + 1 + rank)))
 
 
 def memory_needed(covariance: Covariance, neighbours: int, rank: int) -> float:

@@ -38,7 +38,7 @@ class DeviceProfile:
     @property
     def longest_launch(self) -> float:
         """In nominal seconds. Ctrl-C is heard between launches, and a display's watchdog ends one of two seconds."""
-        return 0.5 if self.is_gpu else 2.0
+        return 0.25 if self.is_gpu else 2.0
 
     def chunk(self, on_cpu: int = _CPU_CHUNK) -> int:
         """How many numbers one working array should hold, given the size that is fastest on a CPU."""
