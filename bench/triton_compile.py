@@ -21,7 +21,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from gpsample_torch.backends import description as kinds
-from gpsample_torch.backends.triton_kernels import launch, versions
+from gpsample_torch.backends.triton_kernels import first_use, launch, versions
 from gpsample_torch.backends.triton_kernels.operators import BACKEND
 from gpsample_torch.linalg.msminres import ShiftedSolver
 
@@ -133,7 +133,7 @@ def inspect(compiled: Any, constants: dict[str, Any]) -> Report:
 
 
 def reports(target: GPUTarget, case: Callable[[], Any]) -> Iterator[Report]:
-    with mock.patch.object(launch, "run") as run:
+    with mock.patch.object(launch, "run") as run, mock.patch.object(first_use, "_shows_agreement"):
         case()
     for (kernel, _, *arguments), constants in run.call_args_list:
         yield inspect(compile_launch(target, kernel, tuple(arguments), constants), constants)

@@ -12,6 +12,18 @@ from ..runtime.device import DeviceProfile
 from .description import CONSTANT, MAX_FACTORS, RBF, RQ, factors_of
 
 
+class KernelMismatchError(RuntimeError):
+    """A compiled kernel gave a wrong result on this device."""
+
+
+def one_line(error: BaseException) -> str:
+    """Of the root cause, since a compiler's errors nest and quote whole functions."""
+    while error.__cause__:
+        error = error.__cause__
+    lines = str(error).strip().splitlines()
+    return type(error).__name__ + (f": {lines[-1].strip()[:200]}" if lines else "")
+
+
 @dataclass(frozen=True)
 class Backend:
     """Features are (B, n, D), in the precision of the arithmetic. All other arrays are float64.

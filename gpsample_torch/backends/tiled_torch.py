@@ -35,7 +35,7 @@ def symmetric_matvec(
     return out
 
 
-def _distances(rows: Tensor, cols: Tensor) -> Tensor:
+def distances(rows: Tensor, cols: Tensor) -> Tensor:
     """From direct differences: a matrix product would lose the digits of near pairs."""
     if not profile_of(rows.device).is_gpu:
         return torch.cdist(rows, cols, compute_mode="donot_use_mm_for_euclid_dist")
@@ -55,7 +55,7 @@ def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tenso
     if factor.kind == LINEAR:
         # Widened, since a float32 product may run in TF32.
         return (rows.double() @ cols.double().mT).to(rows.dtype)
-    r = _distances(rows, cols)
+    r = distances(rows, cols)
     if factor.kind == RBF:
         return torch.exp2(-r * r)
     if factor.kind == RQ:

@@ -119,6 +119,15 @@ def _boxes(features: Tensor, size: int) -> Tensor:
     return torch.cat(torch.cat([features, filler], 1).unflatten(1, (-1, size)).aminmax(dim=2), -1)
 
 
+def _holds_rows(dims: int, count: int) -> bool:
+    return count <= _MOST_HELD_VECTORS and 0 < dims <= _MOST_HELD_COORDINATES
+
+
+def chunk_size(dims: int, count: int) -> int:
+    """Columns are dealt to the parts of a product in runs of this many."""
+    return launch.tile(128, 16) if _holds_rows(dims, count) else launch.tile(256)
+
+
 def matvec(
     out: Tensor,
     features: Tensor,
@@ -131,16 +140,16 @@ def matvec(
 ) -> None:
     (batch, n, dims), count = features.shape, vectors.shape[1]
     words = features.element_size() // 4
-    factors = launch.constant_factors(table)
-    if count <= _MOST_HELD_VECTORS and 0 < dims <= _MOST_HELD_COORDINATES:
+    factors, chunk = launch.constant_factors(table), chunk_size(dims, count)
+    if _holds_rows(dims, count):
         registers_per_row = words * (dims + count + 4 * len(factors)) + 2 * count
         rows_per_thread = max(1, min(8, triton.next_power_of_2(96 // registers_per_row + 1) // 2))
-        rows, chunk, panels = launch.tile(128 * rows_per_thread, 1024), launch.tile(128, 16), 1
+        rows, panels = launch.tile(128 * rows_per_thread, 1024), 1
         unroll = 8 if words == 1 and len(factors) == 1 and dims <= 4 else 2
         kernel, sizes = few_vectors_kernel, []
         layout = {"COUNT": count, "UNROLL": unroll}
     else:
-        rows, chunk, panel = launch.tile(64 // words), launch.tile(256), launch.tile(16 if count <= 16 else 32, 256)
+        rows, panel = launch.tile(64 // words), launch.tile(16 if count <= 16 else 32, 256)
         panels = triton.cdiv(count, panel)
         kernel, sizes = many_vectors_kernel, [count, panels]
         layout = {"COLS": launch.tile(16), "PANEL": panel}

@@ -1,23 +1,20 @@
-"""The launchers, as torch.library operators."""
+"""The launchers, as torch.library operators that are checked at their first use."""
 
 from ..interface import Backend, register
+from . import comparers
 from .block import block
 from .cosine import cosine_matvec
+from .first_use import Checked
 from .gradient import gradient
 from .matvec import SCRATCH, matvec
 from .minres import minres_step
 
-BACKEND = Backend(
-    "triton",
-    **register(
-        "triton",
-        ["cuda", "cpu"],  # the interpreter takes CPU tensors
-        matvec=matvec,
-        block=block,
-        gradient=gradient,
-        minres_step=minres_step,
-        cosine_matvec=cosine_matvec,
-    ),
-    symmetric=False,
-    scratch=SCRATCH,
-)
+LAUNCHERS = {
+    "matvec": Checked(matvec, comparers.matvec),
+    "block": Checked(block, comparers.block),
+    "gradient": Checked(gradient, comparers.gradient),
+    "minres_step": Checked(minres_step, comparers.minres_step),
+    "cosine_matvec": Checked(cosine_matvec, comparers.cosine_matvec),
+}
+# The interpreter takes CPU tensors.
+BACKEND = Backend("triton", **register("triton", ["cuda", "cpu"], **LAUNCHERS), symmetric=False, scratch=SCRATCH)
