@@ -8,13 +8,14 @@ import warnings
 import torch
 
 from . import tiled_torch
-from .interface import Backend
+from .interface import Backend, one_line
+from .triton_kernels import versions
 
 NAMES = ("auto", "triton", "cpp", "torch")
 
 _REMEDIES = {
     "cpp": "reinstall gpsample_torch with GCC or Clang on the PATH",
-    "triton": "install triton 3.6 or later",
+    "triton": f"install Triton {versions.SUPPORTED}, or a torch that brings one, such as 2.13",
 }
 
 
@@ -26,19 +27,34 @@ class UnavailableBackendError(RuntimeError, ValueError):
 def _load(name: str) -> Backend | str:
     """The back end, or why it is missing."""
     try:
+        if name == "triton":
+            versions.require_recent()
         module = importlib.import_module(".cpp" if name == "cpp" else ".triton_kernels.operators", __name__)
-    except ImportError as error:
-        return f"the {name} back end is not available ({error}): {_REMEDIES[name]}"
+    except Exception as error:  # an unknown Triton can fail in any way
+        return f"the {name} back end is not available ({one_line(error)}): {_REMEDIES[name]}"
     return module.BACKEND
+
+
+def _ready(name: str, device: torch.device) -> Backend | str:
+    backend = _load(name)
+    if name == "triton" and device.type == "cuda" and not isinstance(backend, str):
+        from .triton_kernels.readiness import obstacle
+
+        return obstacle(device) or backend
+    return backend
 
 
 @functools.cache
 def _warn_once(reason: str) -> None:
-    warnings.warn(f"gpsample_torch is using its slower torch back end, because {reason}", RuntimeWarning, stacklevel=2)
+    cost = "whose kernel products take tens of times as long"
+    warnings.warn(f"gpsample_torch is using its slower torch back end, {cost}, because {reason}", RuntimeWarning, 2)
 
 
 def _restore(name: str) -> Backend:
-    return select(name, torch.device("cuda" if name == "triton" else "cpu"))
+    backend = tiled_torch.BACKEND if name == "torch" else _load(name)
+    if isinstance(backend, str):
+        raise UnavailableBackendError(backend)
+    return backend
 
 
 copyreg.pickle(Backend, lambda backend: (_restore, (backend.name,)))  # operators cannot be pickled
@@ -55,7 +71,7 @@ def select(name: str, device: torch.device) -> Backend:
     wanted = {"cpu": "cpp", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
     if wanted == "torch":
         return tiled_torch.BACKEND
-    backend = _load(wanted)
+    backend = _ready(wanted, device)
     if isinstance(backend, str):
         if name != "auto":
             raise UnavailableBackendError(backend)
