@@ -1,4 +1,4 @@
-"""The `gpsample` command. Exit status: 0 done, 1 a data set was rejected, 2 an error, 130 interrupted."""
+"""The `gpsample` command. Exit status: 0 done, 1 a test or check failed, 2 an error, 130 interrupted."""
 
 from collections.abc import Sequence
 

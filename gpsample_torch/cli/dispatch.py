@@ -6,17 +6,28 @@ from collections.abc import Sequence
 import torch
 from torch.distributed import DistError
 
+from ..backends.interface import KernelMismatchError
 from ..certificate import CertificationError
-from . import plan, sample, validate
+from . import check, plan, sample, validate
 from .arguments import Parser
 from .interrupts import while_listening
+
+_EXPECTED = (
+    ValueError,
+    OSError,
+    MemoryError,
+    torch.OutOfMemoryError,
+    CertificationError,
+    KernelMismatchError,
+    DistError,
+)
 
 
 def dispatch(argv: Sequence[str] | None) -> int:
     parser = Parser(prog="gpsample", description="Certified samples from Gaussian-process priors.")
     parser.add_version()
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (sample, plan, validate):
+    for command in (sample, plan, validate, check):
         name = command.__name__.rpartition(".")[2]
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
@@ -24,7 +35,7 @@ def dispatch(argv: Sequence[str] | None) -> int:
     try:
         options = parser.parse_args(argv)
         return while_listening(lambda: options.run(options))
-    except (ValueError, OSError, MemoryError, torch.OutOfMemoryError, CertificationError, DistError) as error:
+    except _EXPECTED as error:
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print("gpsample: error:", " ".join(message.split()) or "out of memory", file=sys.stderr)
         return 2
