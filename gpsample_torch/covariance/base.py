@@ -23,7 +23,7 @@ CACHED_RANK = 640
 """Up to this rank, the fused passes over a factor keep their work in a CPU's cache."""
 
 _PANEL = 512
-_CHECK_LAUNCHES = 20  # what a look at a solver's progress costs, with the wait for its answer
+_CHECK_LAUNCHES = 50  # a look at a solver's progress: its own, and those of the step that it keeps from being queued
 
 
 class Covariance(abc.ABC):

@@ -66,7 +66,8 @@ class CostModel:
     def _factor(self, rank: float, pivoted: bool = True) -> float:
         """A Nyström factor, and one more pass of equal work: the rounding term, or the Gram matrix."""
         size = self.n * rank / self.ranks
-        return self._time(entries=size, flops=2.4 * size * rank, traffic=96 * size, calls=100 + 12 * rank * pivoted)
+        calls = 100 + 12 * rank * (pivoted or not self.profile.is_gpu)  # the CPU's figures were fitted with them
+        return self._time(entries=size, flops=2.4 * size * rank, traffic=96 * size, calls=calls)
 
     def low_rank(self, rank: float) -> Cost:
         size = self.n * rank / self.ranks
