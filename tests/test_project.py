@@ -19,6 +19,7 @@ from .reference import ROOT, child_environment
 LAYERS = [
     {"version", "runtime"},
     {"certificate", "checks", "autograd", "distributed", "linalg"},
+    {"files"},
     {"backends", "bounds"},
     {"covariance"},
     {"preconditioners"},
@@ -26,6 +27,7 @@ LAYERS = [
     {"prior"},
     {"sampler", "ops", "interop"},
     {"validation"},
+    {"selfcheck"},
     {"cli", "__init__", "__main__"},
 ]
 
@@ -38,6 +40,26 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert depth[name] <= depth[parts[0]], f"{path} imports {name}"
+
+
+def test_files_are_read_and_written_without_torch(tmp_path):
+    program = """
+import pkgutil, sys
+from pathlib import Path
+sys.modules["torch"] = None  # importing it now fails
+from gpsample_torch import files
+for module in pkgutil.iter_modules(files.__path__):
+    __import__(f"gpsample_torch.files.{module.name}")
+table = files.points.read_points(Path(sys.argv[1], "draws.csv")).values
+with files.atomic.Staging() as staging:
+    with staging.open(Path("copy.npy")) as file:
+        files.dataset.write_table(file, ".npy", table, 2, None)
+    staging.publish()
+assert (files.points.read_points(Path("copy.npy")).values == table).all()
+assert files.dataset.read_record(Path(sys.argv[1], "draws.csv.json"))["seed"] == 2
+"""
+    command = [sys.executable, "-c", program, ROOT / "tests/releases/format_1"]
+    subprocess.run(command, cwd=tmp_path, env=child_environment(), check=True)
 
 
 def test_the_public_names_are_the_documented_ones():

@@ -10,12 +10,12 @@ import torch
 from .. import backends
 from ..checks import check_count
 from ..covariance.terms import NAMED_KERNELS
+from ..files.layout import Dialect
+from ..files.points import Points, read_points
 from ..methods.options import BY_NAME, RFF
-from ..runtime import memory
+from ..runtime import host_memory
 from ..sampler import GPPriorSampler
 from ..version import __version__
-from .layout import Dialect
-from .points import Points, read_points
 
 MODEL_DEFAULTS = {"kernel": "rbf", "lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "rms": 1e-4}
 
@@ -107,7 +107,7 @@ def points_of(options: argparse.Namespace, generator: torch.Generator) -> Points
     check_count("--n", options.n)
     check_count("--dim", options.dim)
     size = 8 * options.n * (4 * options.dim + 4 * options.draws)
-    memory.require(size, torch.device("cpu"), f"a data set of {options.n:,} points", "lower --n, --dim or --draws")
+    host_memory.require(size, f"a data set of {options.n:,} points", "lower --n, --dim or --draws")
     x = torch.randn(options.n, options.dim, dtype=torch.float64, generator=generator) / options.dim**0.5
     return Points(x.numpy(), None, [])
 

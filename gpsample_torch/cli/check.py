@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import torch
 
-from .. import backends
+from .. import backends, selfcheck
 from ..backends.interface import one_line
 from ..runtime import memory
 from ..runtime.device import profile_of
+from ..runtime.host_memory import readable
 from ..version import __version__
-from . import selfcheck
 from .arguments import device_of
 
 
@@ -41,12 +41,12 @@ def _versions() -> str:
 
 
 def _describe(device: torch.device) -> str:
-    free, profile = memory.readable(memory.available(device)), profile_of(device)
+    free, profile = readable(memory.available(device)), profile_of(device)
     if device.type == "cpu":
         return f"cpu: {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads, {free} free"
     major, minor = torch.cuda.get_device_capability(device)
     return (
-        f"{device}: {profile.name}, capability {major}.{minor}, {free} free of {memory.readable(profile.memory)}, "
+        f"{device}: {profile.name}, capability {major}.{minor}, {free} free of {readable(profile.memory)}, "
         f"planned at {profile.float32_rate:.3g} float32 and {profile.float64_rate:.3g} float64 operations a second"
     )
 

@@ -8,7 +8,7 @@ import torch
 from .. import bounds
 from ..certificate import FAILURE_PROBABILITY
 from ..methods.planner import make_plan, memory_allowance
-from ..runtime.memory import readable
+from ..runtime.host_memory import readable
 from .arguments import add_problem_arguments, device_of, generator_of, points_of, sampler_of
 
 

@@ -1,6 +1,7 @@
 """Draw from a prior and write a data set, with a JSON record beside it."""
 
 import argparse
+import dataclasses
 import secrets
 import sys
 from pathlib import Path
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..files import dataset, plot
+from ..files.atomic import Staging, check_writable
 from ..runtime.ranks import Team
-from . import dataset, plot
 from .arguments import MODEL_DEFAULTS, add_problem_arguments, device_of, generator_of, points_of, sampler_of
-from .atomic import Staging, check_writable
 from .interrupts import PUBLISHING
 from .ranks import launched_ranks
 
@@ -79,7 +80,8 @@ def run(options: argparse.Namespace) -> int:
             dataset.write_table(file, options.out.suffix, table, dim, points.names)
             digest = dataset.digest_of(file)
         with staging.open(dataset.record_path(options.out)) as file:
-            dataset.write_record(file, settings, seed, certificate, digest)
+            made = dataset.Run(str(torch.__version__), seed, settings, dataclasses.asdict(certificate))
+            dataset.write_record(file, made, digest)
         if picture:
             with staging.open(picture) as file:
                 plot.draw(file, picture.suffix, table, dim, points.names, str(certificate))

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 
 from .. import validation
-from . import dataset
+from ..files import dataset
+from ..files.points import read_points
 from .arguments import MODEL_DEFAULTS, add_model_arguments, device_of, model_of
-from .points import read_points
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,6 +10,7 @@ import torch
 from ..preconditioners.centroids import suits_centroids
 from ..preconditioners.partial_cholesky import PartialCholesky
 from ..runtime import memory
+from ..runtime.host_memory import readable
 from . import lowrank
 from .budget import jitter_of, thinned
 from .costs import Cost, CostModel
@@ -36,7 +37,7 @@ class Candidate(NamedTuple):
     def __str__(self) -> str:
         settings = {name: value for name, value in vars(self.method).items() if value not in (None, "auto")}
         text = f"{type(self.method).__name__}({', '.join(f'{name}={value!r}' for name, value in settings.items())})"
-        return f"{text}: {self.cost.seconds:.3g} nominal s, {memory.readable(self.cost.size)}" if self.cost else text
+        return f"{text}: {self.cost.seconds:.3g} nominal s, {readable(self.cost.size)}" if self.cost else text
 
 
 @dataclasses.dataclass

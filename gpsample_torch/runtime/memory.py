@@ -2,24 +2,11 @@
 
 import contextlib
 import mmap
-from pathlib import Path
 
-import psutil
 import torch
 
+from . import host_memory
 from .device import profile_of
-
-_NOT_WORTH_ASKING = 2**26
-
-
-def _container_headroom() -> float:
-    """The operating system reports the host's memory, even where a cgroup allows less."""
-    group = Path("/sys/fs/cgroup")
-    try:
-        usage = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        return int((group / "memory.max").read_text()) - int(usage["anon"])
-    except (OSError, ValueError, KeyError):
-        return float("inf")
 
 
 def _card_headroom(device: torch.device) -> float:
@@ -36,7 +23,7 @@ def _card_headroom(device: torch.device) -> float:
 def available(device: torch.device) -> float:
     if device.type == "cuda":
         return _card_headroom(device)
-    return min(psutil.virtual_memory().available, _container_headroom(), profile_of(device).memory)
+    return min(host_memory.available(), profile_of(device).memory)
 
 
 def large_matrix(rows: int, cols: int, device: torch.device, dtype: torch.dtype = torch.float64) -> torch.Tensor:
@@ -45,7 +32,7 @@ def large_matrix(rows: int, cols: int, device: torch.device, dtype: torch.dtype 
     if (
         profile_of(device).is_gpu
         or device.type != "cpu"
-        or size < _NOT_WORTH_ASKING
+        or size < host_memory.WORTH_ASKING
         or not hasattr(mmap, "MADV_HUGEPAGE")
     ):
         return torch.empty(rows, cols, dtype=dtype, device=device)
@@ -55,12 +42,5 @@ def large_matrix(rows: int, cols: int, device: torch.device, dtype: torch.dtype 
     return torch.frombuffer(pages, dtype=dtype).view(rows, cols)
 
 
-def readable(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
-
-
 def require(size: float, device: torch.device, purpose: str, remedy: str) -> None:
-    if size > _NOT_WORTH_ASKING and size > (free := available(device)):
-        raise MemoryError(
-            f"{purpose} needs {readable(size)} of memory, but {device} has {readable(free)} free: {remedy}"
-        )
+    host_memory.require(size, purpose, remedy, str(device), lambda: available(device))

@@ -2,9 +2,9 @@ import dataclasses
 
 import torch
 
-from gpsample_torch import backends
+from gpsample_torch import backends, selfcheck
 from gpsample_torch.backends import cpp
-from gpsample_torch.cli import main, selfcheck
+from gpsample_torch.cli import main
 
 
 def test_a_sound_installation_passes_and_names_itself(capsys):

@@ -14,10 +14,10 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from .. import ops, validation
-from ..methods import CIQ, RFF, Cholesky, Lanczos, LowRank
-from ..runtime.device import wait_for
-from ..sampler import GPPriorSampler
+from . import ops, validation
+from .methods import CIQ, RFF, Cholesky, Lanczos, LowRank
+from .runtime.device import wait_for
+from .sampler import GPPriorSampler
 
 _NOISE = 0.05
 _METHODS = {

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from ..runtime.memory import readable
+from ..runtime.host_memory import readable
 
 
 def check_writable(path: Path, size: int) -> None:

@@ -1,22 +1,19 @@
 """A data set and its record. docs/command.md gives the format."""
 
 import csv
-import dataclasses
 import hashlib
 import io
 import json
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-import torch
 
-from ..certificate import Certificate
-from ..runtime.chunks import spans
 from ..version import __version__
 
 FORMAT_VERSION = 1
 
+_ROWS_AT_ONCE = 4096  # as Python floats, which take four times the memory
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _REQUIRED = {
     "kernel": str,
@@ -56,8 +53,8 @@ def write_table(file: BinaryIO, suffix: str, table: np.ndarray, dim: int, names:
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.writer(text, delimiter=_DELIMITERS[suffix.lower()], lineterminator="\n")
     writer.writerow(header)
-    for span in spans(len(table), 4096):
-        writer.writerows(table[span].tolist())
+    for start in range(0, len(table), _ROWS_AT_ONCE):
+        writer.writerows(table[start : start + _ROWS_AT_ONCE].tolist())
     text.detach()
 
 
@@ -66,16 +63,17 @@ def digest_of(file: BinaryIO) -> str:
     return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
-def write_record(file: BinaryIO, settings: dict[str, Any], seed: int, certificate: Certificate, digest: str) -> None:
-    record = {
-        "format_version": FORMAT_VERSION,
-        "library_version": __version__,
-        "torch_version": str(torch.__version__),
-        "seed": seed,
-        "settings": settings,
-        "certificate": dataclasses.asdict(certificate),
-        "sha256": digest,
-    }
+class Run(NamedTuple):
+    """What a record says about how its data set was made."""
+
+    torch_version: str
+    seed: int
+    settings: dict[str, Any]
+    certificate: dict[str, Any]
+
+
+def write_record(file: BinaryIO, run: Run, digest: str) -> None:
+    record = {"format_version": FORMAT_VERSION, "library_version": __version__, **run._asdict(), "sha256": digest}
     file.write(json.dumps(record, indent=2, allow_nan=False).encode() + b"\n")
 
 

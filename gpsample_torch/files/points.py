@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ..runtime import memory
+from ..runtime import host_memory
 from .columns import choose_columns
 from .layout import MOST_COLUMNS, Dialect, Layout
 from .table import MOST_ROWS, read_table
@@ -59,7 +58,7 @@ def _read_npy(path: Path, columns: str | None) -> Points:
     chosen = choose_columns(columns, fields, len(parts)) if columns else numeric
     if not chosen or not set(chosen) <= set(numeric):
         raise ValueError(f"the array holds {array.dtype}; save real numbers")
-    memory.require(16 * len(array) * len(chosen), torch.device("cpu"), f"reading {path}", "use fewer points")
+    host_memory.require(16 * len(array) * len(chosen), f"reading {path}", "use fewer points")
     values = np.ascontiguousarray(np.stack([parts[index] for index in chosen], 1, dtype=np.float64, casting="unsafe"))
     if not (finite := np.isfinite(values).all(1)).all():
         raise ValueError(f"row {finite.argmin() + 1} holds NaN or infinity: correct or drop it")

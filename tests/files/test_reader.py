@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpsample_torch.cli import points, text
-from gpsample_torch.cli.layout import Dialect
-from gpsample_torch.cli.points import read_points
+from gpsample_torch.files import points, text
+from gpsample_torch.files.layout import Dialect
+from gpsample_torch.files.points import read_points
 
 CLEAN = "lat,lon\n48.25,-11.5\n0.125,3.0\n-7.5,100.75\n"
 EXPECTED = [[48.25, -11.5], [0.125, 3.0], [-7.5, 100.75]]

@@ -1,0 +1,1 @@
+"""Points in, data sets out. Nothing here imports torch."""
