@@ -22,9 +22,9 @@ from .linalg.lanczos import lanczos_steps
 from .linalg.msminres import STEPS, Matvec, ShiftedSolver, reciprocal_or_zero
 from .linalg.quadrature import points_needed, quadrature
 from .linalg.spectrum import Enclosure, enclosures
-from .preconditioners.partial_cholesky import set_up_generator
 from .prior import outside_compiler
 from .runtime.ranks import ALONE
+from .runtime.seeds import Stream, set_up_generator
 
 __all__ = [
     "LanczosResult",
@@ -170,7 +170,7 @@ def msminres(
 def _largest_eigenvalue(matvec: Matvec, like: Tensor) -> float:
     """An upper bound for the whole batch, taken as one block-diagonal matrix."""
     *batch, _, n = like.shape
-    probes = like.new_empty(4, math.prod(batch) * n).normal_(generator=set_up_generator(like.device))
+    probes = like.new_empty(4, math.prod(batch) * n).normal_(generator=set_up_generator(like.device, Stream.SPECTRUM))
 
     def flat_matvec(vectors: Tensor) -> Tensor:
         return matvec(vectors.view(-1, *batch, n).movedim(0, -2)).movedim(-2, 0).reshape(vectors.shape)

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .checks import as_points, as_real_tensor, check_count, check_fraction
 from .covariance.base import ALL
-from .preconditioners.partial_cholesky import set_up_generator
 from .prior import Prior
 from .runtime import memory
 from .runtime.chunks import spans
+from .runtime.seeds import Stream, set_up_generator
 from .sampler import GPPriorSampler
 
 __all__ = [
@@ -173,7 +173,7 @@ def validate(
     inspection.settle()
     if specification.batch:
         raise ValueError("validate takes one batch item at a time")
-    problem, generator = specification.problem, set_up_generator(x.device, 4)
+    problem, generator = specification.problem, set_up_generator(x.device, Stream.VALIDATION)
     values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
     check_count("the number of points", len(x), least=2)
     blur = min(1.0, 300 * model.rms) ** 2 * problem.summary.variance if problem.summary.noise_free else 0.0

@@ -22,6 +22,7 @@ LAYERS = [
     {"files"},
     {"backends", "bounds"},
     {"covariance"},
+    {"factors"},
     {"preconditioners"},
     {"methods"},
     {"prior"},

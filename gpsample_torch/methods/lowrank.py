@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..certificate import Certificate, refusal, rounding_remedy, summation_error
-from ..preconditioners.partial_cholesky import PartialCholesky
+from ..factors.partial_cholesky import PartialCholesky
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from .options import LowRank

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 
+from ..factors.partial_cholesky import PartialCholesky
 from ..preconditioners.centroids import suits_centroids
-from ..preconditioners.partial_cholesky import PartialCholesky
 from ..runtime import memory
 from ..runtime.host_memory import readable
 from . import lowrank

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from ..preconditioners.partial_cholesky import PartialCholesky, set_up_generator
+from ..factors.partial_cholesky import PartialCholesky
+from ..runtime.seeds import Stream, set_up_generator
 from .budget import jitter_of
 from .problem import Problem
 
@@ -31,7 +32,10 @@ class Screening(NamedTuple):
 def probe_screening(problem: Problem) -> Screening:
     covariance, noise = problem.covariance, problem.noise[0] + jitter_of(problem)
     sampled = torch.randint(
-        covariance.n, (_SAMPLED_POINTS,), generator=set_up_generator(noise.device, 6), device=noise.device
+        covariance.n,
+        (_SAMPLED_POINTS,),
+        generator=set_up_generator(noise.device, Stream.SCREENING),
+        device=noise.device,
     )
     distances = torch.cdist(covariance.points[0, sampled], covariance.points[0]).scatter_(1, sampled[:, None], math.inf)
     nearest = distances.topk(min(_WIDEST_NEIGHBOURHOOD, covariance.n - 1), largest=False).indices

@@ -16,10 +16,10 @@ from ..certificate import (
     tv_of_perturbation,
 )
 from ..covariance.fused import FusedCovariance
-from ..preconditioners.partial_cholesky import set_up_generator
 from ..runtime import memory
 from ..runtime.chunks import spans
 from ..runtime.progress import progress_bar
+from ..runtime.seeds import Stream, set_up_generator
 from .options import RFF
 from .problem import Gradients, Outcome, Problem, Route, noise_gradient
 
@@ -30,7 +30,7 @@ _MOST_FEATURES, _MOST_EVALUATIONS = 2**25, 2**34
 
 def _frequencies(kind: int, params: Tensor, count: int, dims: int, seed: int) -> Tensor:
     """From the spectral density, in turns per unit of feature. Each kernel is a scale mixture of Gaussians."""
-    generator = set_up_generator(params.device, 16 + seed)
+    generator = set_up_generator(params.device, Stream.FREQUENCIES + seed)
     normal = params.new_empty(count, dims).normal_(generator=generator) / math.tau
     if kind == RBF:
         return normal * math.sqrt(2 * math.log(2))

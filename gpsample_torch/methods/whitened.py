@@ -12,8 +12,8 @@ from ..linalg.msminres import Matvec
 from ..linalg.spectrum import Enclosure, enclosures
 from ..preconditioners.base import Diagonal, Preconditioner
 from ..preconditioners.nystrom import RESIDUAL_SLACK
-from ..preconditioners.partial_cholesky import set_up_generator
 from ..runtime.progress import Report
+from ..runtime.seeds import Stream, set_up_generator
 
 PROBES = 4
 _MOST_PROBE_STEPS = 2000
@@ -41,8 +41,10 @@ class Whitened:
             product -= removed.expand(removed.project(spread))
         return factor.solve(product).reshape(vectors.shape)
 
-    def _probes(self, count: int, seed: int) -> Tensor:
-        return self.noise.new_empty(count, len(self.noise)).normal_(generator=set_up_generator(self.noise.device, seed))
+    def _probes(self, count: int, stream: Stream) -> Tensor:
+        return self.noise.new_empty(count, len(self.noise)).normal_(
+            generator=set_up_generator(self.noise.device, stream)
+        )
 
     def spectrum(self, report: Report) -> Spectrum:
         n, excess = len(self.noise), self.preconditioner.excess
@@ -52,14 +54,14 @@ class Whitened:
         lowest = 1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0)
         return Spectrum(lowest / stretch, (1 + trace) * stretch, (n + trace) * stretch)
 
-    def _enclosures(self, matvec: Matvec, seed: int, every: int) -> Iterator[Enclosure]:
+    def _enclosures(self, matvec: Matvec, stream: Stream, every: int) -> Iterator[Enclosure]:
         # Half of the allowance, since the factor's norm may need the other half.
-        probes, read = self._probes(PROBES, seed), self.covariance.team.read
+        probes, read = self._probes(PROBES, stream), self.covariance.team.read
         for found in enclosures(matvec, probes, FAILURE_PROBABILITY / 2, every, _MOST_PROBE_STEPS):
             yield Enclosure(*read(found))
 
     def _probed_spectrum(self, report: Report) -> Spectrum:
-        for found in self._enclosures(self.times, 1, self.covariance.check_interval(PROBES)):
+        for found in self._enclosures(self.times, Stream.SPECTRUM, self.covariance.check_interval(PROBES)):
             if not found.smallest_ritz > 0 and self.covariance.always_semidefinite:
                 break
             if not found.smallest_ritz > 0:
@@ -80,13 +82,18 @@ class Whitened:
         left = self.covariance.diagonal()[0] if removed is None else removed.residual.clamp(min=0)
         bound = read((left + 2 * self.noise).sum()) / lowest
         if sharp:
-            bound = min(bound, next(self._enclosures(lambda v: factor.multiply(factor.multiply(v), True), 3, 8)).hi)
+            bound = min(
+                bound,
+                next(self._enclosures(lambda v: factor.multiply(factor.multiply(v), True), Stream.FACTOR_NORM, 8)).hi,
+            )
         return bound
 
     def float32_error(self) -> float:
         """About ||A v - its float32 version|| for a unit v, from a few rows. It guides; it proves nothing."""
         n = len(self.noise)
-        spread = self.preconditioner.factor.solve(self._probes(1, seed=2) / math.sqrt(n), transposed=True)[0]
+        spread = self.preconditioner.factor.solve(
+            self._probes(1, Stream.FLOAT32_ERROR) / math.sqrt(n), transposed=True
+        )[0]
         rows = slice(None, None, max(1, n // 16))
         gaps = self.covariance.block(rows, slice(None), single=True) - self.covariance.block(rows, slice(None))
         size = (gaps[0].square() @ spread.square()).mean().mul(n).sqrt() * spread.norm()

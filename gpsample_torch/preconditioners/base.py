@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from ..covariance.base import Covariance
+from ..factors.partial_cholesky import PartialCholesky
 from ..runtime.progress import Report
-from .partial_cholesky import PartialCholesky
 
 
 class Factor(Protocol):

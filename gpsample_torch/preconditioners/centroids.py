@@ -13,7 +13,7 @@ from torch import Tensor
 from ..covariance.base import Covariance
 from ..linalg.cholesky import checked_cholesky
 from ..runtime.chunks import spans
-from .partial_cholesky import set_up_generator
+from ..runtime.seeds import Stream, set_up_generator
 
 _FAR_FROM_LOW_RANK = 0.2  # the share of the variance that random landmarks leave
 _TRIAL_POINTS = 64
@@ -64,7 +64,7 @@ def find_centroids(covariance: Covariance, rank: int, ridge: float) -> Landmarks
     n, team, device = covariance.n, covariance.team, covariance.device
     if not suits_centroids(covariance, rank, 1.0):
         return None
-    sample = team.agree(torch.randperm(n, generator=set_up_generator(device, 7), device=device))
+    sample = team.agree(torch.randperm(n, generator=set_up_generator(device, Stream.CENTROIDS), device=device))
     if (seeds := _landmarks(covariance, sample[:rank], ridge)) is None:
         return None
     trial = sample[rank : rank + _TRIAL_POINTS]

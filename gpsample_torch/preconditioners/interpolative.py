@@ -8,14 +8,14 @@ import torch
 
 from ..runtime import memory
 from ..runtime.chunks import spans
+from ..runtime.seeds import Stream, set_up_generator
 from .base import Preconditioner, Request
 from .nystrom import on_pivots, start_factor
-from .partial_cholesky import set_up_generator
 
 
 def _skeleton(request: Request) -> torch.Tensor:
     covariance, noise = request.covariance, request.noise
-    generator, scale = set_up_generator(noise.device), noise.rsqrt()
+    generator, scale = set_up_generator(noise.device, Stream.SKETCH), noise.rsqrt()
     size = 3 * 8 * request.rank * covariance.n  # the sketch, its LU factors, and then L
     memory.require(size, noise.device, f"a decomposition of rank {request.rank}", "lower the rank")
     sketch = noise.new_empty(request.rank, covariance.n)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..certificate import summation_error
+from ..factors.partial_cholesky import PartialCholesky
 from ..runtime import memory
 from ..runtime.chunks import spans
 from .base import Diagonal, Preconditioner, Product, Request
 from .centroids import Landmarks, find_centroids
-from .partial_cholesky import PartialCholesky
 from .update import LowRankUpdate
 
 RESIDUAL_SLACK = 1e-3

@@ -10,9 +10,9 @@ from ..covariance.spatial import earlier_neighbours, search_launches, spatial_or
 from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
 from ..runtime.chunks import TILE_MEMORY, spans
+from ..runtime.seeds import Stream, set_up_generator
 from .base import Preconditioner, Product, Request
 from .nystrom import grown_factor
-from .partial_cholesky import set_up_generator
 from .sparse import SparseInverseFactor
 from .update import LowRankUpdate
 
@@ -66,7 +66,7 @@ def build(request: Request) -> Preconditioner:
     factor = grown_factor(request, shared=False) if request.rank else None
     low_rank = factor.rows.T.contiguous() if factor and factor.rank else None
 
-    team, generator = covariance.team, set_up_generator(device, 5)
+    team, generator = covariance.team, set_up_generator(device, Stream.VECCHIA_ORDER)
     order = team.agree(torch.randperm(n, generator=generator, device=device))  # maximin saves next to nothing
     own = torch.arange(n, device=device)[:, None]
     columns = team.agree(torch.cat([earlier_neighbours(covariance.points[0, order], count), own], 1))

@@ -11,16 +11,11 @@ from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
 from ..runtime import memory
 from ..runtime.chunks import spans
 from ..runtime.ranks import ALONE
-
-SET_UP_SEED = 2211_08036
+from ..runtime.seeds import Stream, set_up_generator
 
 # A round stops once its pool has lost all but this share of its variance: by then it misrepresents the rest.
 _DEEPEST_ROUND = 1e-3
 _CLEARLY_NEGATIVE = 1e-6
-
-
-def set_up_generator(device: torch.device, seed: int = 0) -> torch.Generator:
-    return torch.Generator(device).manual_seed(SET_UP_SEED + seed)
 
 
 class PartialCholesky:
@@ -42,7 +37,7 @@ class PartialCholesky:
         """The weighted trace of the residual, at each rank passed."""
         self._rows = weights.new_empty(0, self.mine.stop - self.mine.start)
         self._triangle_rows: list[Tensor] = []
-        self._generator = set_up_generator(weights.device)
+        self._generator = set_up_generator(weights.device, Stream.PIVOTS)
         self._record()
 
     @property
