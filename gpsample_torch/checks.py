@@ -77,14 +77,14 @@ def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
 
 
 class Inspection:
-    """Collects range checks on tensors, and settles them with the next read of the device."""
+    """Collects range checks on tensors, and runs them with the next read of the device."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self._checks: list[Callable[[float, float], None]] = []
         self._extremes: list[Tensor] = []
         self.magnitudes: dict[str, float] = {}
-        """The largest absolute value of each input, once it is settled."""
+        """The largest absolute value of each input, once it is checked."""
 
     def _check_range(self, name: str, rule: str, low: float, high: float) -> None:
         check_range(name, low, high, rule)
@@ -115,7 +115,7 @@ class Inspection:
             self._extremes += indices.double().aminmax()
         return indices.clamp(0, size - 1)
 
-    def settle(self, *scalars: Tensor) -> list[float]:
+    def run_checks(self, *scalars: Tensor) -> list[float]:
         """Raises for the first bad input, and otherwise returns `scalars` as floats."""
         checks, extremes, self._checks, self._extremes = self._checks, self._extremes, [], []
         values = torch.stack([*extremes, *scalars]).tolist() if extremes or scalars else []

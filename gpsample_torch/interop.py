@@ -131,7 +131,7 @@ class _CovarianceOperator(_LawOperator):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         inspection = Inspection(diag.device)
         inspection.take("the added diagonal", diag, NON_NEGATIVE)
-        inspection.settle()
+        inspection.run_checks()
         return _Law(self.law.centred, self.law.added + diag.to(self.dtype)).operator()
 
     def add_jitter(self, jitter_val: float = 1e-3) -> LinearOperator:

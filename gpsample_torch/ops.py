@@ -54,7 +54,7 @@ def _kernel_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
     inspection, dtype = Inspection(x.device), torch.promote_types(x.dtype, v.dtype)
     covariance, batch = build_covariance(kernel, x, {}, backend, ALONE, inspection)
     columns = inspection.take("v", v if v.ndim > 1 else v[:, None], FINITE)
-    (extent,) = inspection.settle(covariance.points.detach().abs().max()) if covariance.points.numel() else (0,)
+    (extent,) = inspection.run_checks(covariance.points.detach().abs().max()) if covariance.points.numel() else (0,)
     if not extent < 1e100:
         raise ValueError("x is too many lengthscales wide for float64: rescale x or the lengthscale")
     # Far from their centre, float32 features would lose digits that the float32 points still have.
@@ -72,7 +72,7 @@ class _Columns:
             raise ValueError("operator must be a matrix or a function, and b a non-empty (*batch, n, r) or (n,)")
         inspection = Inspection(b.device)
         inspection.take("b", b, FINITE)
-        inspection.settle()
+        inspection.run_checks()
         self._lone = b.ndim == 1
         rows = b[None] if self._lone else b.mT
         if hasattr(operator, "shape"):
@@ -157,7 +157,7 @@ def msminres(
     rows, inspection = columns.rows, Inspection(columns.rows.device)
     given = shifts if isinstance(shifts, Tensor) else torch.tensor(shifts, dtype=rows.dtype, device=rows.device)
     offsets = torch.atleast_1d(inspection.take("shifts", given, NON_NEGATIVE)).to(rows.dtype)[..., None, :]
-    inspection.settle()
+    inspection.run_checks()
     solver = _solve(columns, offsets, torch.ones_like(offsets), columns.default_tolerance(rtol), max_iterations)
     solutions = solver.solutions()
     products = columns.matvec(solutions.flatten(-3, -2)).reshape(solutions.shape)

@@ -55,7 +55,7 @@ def _differentiable_draw(route: Route, base: Tensor) -> Draw:
     keep = wants_gradient(inputs)
     with torch.no_grad():
         values, certificate, pullback = route.draw(base.detach().clone() if keep else base, keep)
-        values = team.agree(values)
+        values = team.broadcast(values)
     if not keep:
         return Draw(values, certificate)
 
@@ -64,7 +64,7 @@ def _differentiable_draw(route: Route, base: Tensor) -> Draw:
         by_base, by_noise, by_covariance = pullback(cotangent.contiguous(), any(wanted[1:]))
         found = [by_base, by_noise, *(by_covariance or [])]
         found += [None] * (len(inputs) - len(found))
-        return [g if g is None else team.agree(g) for g in found]
+        return [g if g is None else team.broadcast(g) for g in found]
 
     return Draw(attach(values.clone(), gradients, inputs), certificate)
 
@@ -178,7 +178,7 @@ class Prior(Distribution):
             team.require_same("input", [], self._covariance.device, error)
             raise
         team.require_same("sample shapes or base samples", [base.shape, given is not None and base], base.device)
-        return team.agree(base) if given is None else base, largest
+        return team.broadcast(base) if given is None else base, largest
 
     def _base_samples(
         self, sample: tuple[int, ...], generator: torch.Generator | None, given: Tensor | None
@@ -206,5 +206,5 @@ class Prior(Distribution):
             )
         inspection = Inspection(device)
         base = inspection.take("base_samples", given, FINITE)
-        inspection.settle()
+        inspection.run_checks()
         return base, inspection.magnitudes.get("base_samples", 0.0)

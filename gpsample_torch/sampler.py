@@ -172,7 +172,7 @@ class GPPriorSampler(nn.Module):
             self._specify(x, draws) if self._team.size == 1 else self._specify_together(x, draws)
         )
         if specification.problem.noise.numel() == 0:
-            inspection.settle()
+            inspection.run_checks()
             return Prior(specification, [])
         routes = prepare_routes(specification.problem, specification.method, inspection)
         return Prior(specification._replace(largest_mean=inspection.magnitudes.get("mean", 0.0)), routes)
@@ -180,7 +180,7 @@ class GPPriorSampler(nn.Module):
     def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
         try:
             specification, inspection = self._specify(x, draws)
-            inspection.settle()
+            inspection.run_checks()
         except Exception as error:  # the other ranks must hear of it, or they would wait
             self._team.require_same("input", [], x.device if isinstance(x, Tensor) else None, error)
             raise
@@ -188,7 +188,7 @@ class GPPriorSampler(nn.Module):
         settings = problem.tv, problem.rms, problem.draws, covariance.backend.name, covariance.device.type
         things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
         self._team.require_same("points, kernels or settings", things, covariance.device)
-        covariance.profile = weakest(self._team.gather(covariance.profile, covariance.device))
+        covariance.profile = weakest(self._team.all_gather_objects(covariance.profile, covariance.device))
         return specification, inspection
 
     def _specify(self, x: Any, draws: int) -> tuple[Specification, Inspection]:

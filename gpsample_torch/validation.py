@@ -170,7 +170,7 @@ def validate(
     check_count("subsets", subsets)
     x = as_points(x)
     specification, inspection = model._specify(x, 1)
-    inspection.settle()
+    inspection.run_checks()
     if specification.batch:
         raise ValueError("validate takes one batch item at a time")
     problem, generator = specification.problem, set_up_generator(x.device, Stream.VALIDATION)

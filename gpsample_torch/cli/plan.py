@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
     x = torch.from_numpy(points_of(options, generator_of(options.seed or 0)).values).to(device)
     n, dim = x.shape
     specification, inspection = sampler_of(options, dim, device)._specify(x, options.draws)
-    inspection.settle()
+    inspection.run_checks()
     problem = specification.problem
     some = torch.linspace(0, n - 1, min(n, max(1024, min(4096, 2 * math.isqrt(n)))), device=device).long()
     eigenvalues = torch.linalg.eigvalsh(problem.covariance.block(some, some)[0]).flip(0) * n / len(some)

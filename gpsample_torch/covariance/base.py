@@ -98,15 +98,15 @@ class Covariance(abc.ABC):
 
     def gradients(self, left: Tensor, right: Tensor | None) -> list[Tensor]:
         """Of sum(left^T right * K), with the rows shared among the team."""
-        left, right = self.team.agree(left), None if right is None else self.team.agree(right)
+        left, right = self.team.broadcast(left), None if right is None else self.team.broadcast(right)
         mine = self.team.share(self.n)
-        return [self.team.total(g) for g in self.block_gradients(mine, ALL, left[..., mine], right)]
+        return [self.team.all_reduce(g) for g in self.block_gradients(mine, ALL, left[..., mine], right)]
 
-    def thinned(self, cutoff: float) -> tuple[Self, float]:
+    def skipping_below(self, cutoff: float) -> tuple[Self, float]:
         """A covariance whose products may skip correlations below `cutoff`, and the share of pairs it keeps."""
         return self, 1.0
 
-    def error_mass(self, weights: Tensor) -> Tensor:
+    def error_norm(self, weights: Tensor) -> Tensor:
         """Rounding errors of relative size e have ||W^1/2 E W^1/2||_F <= e times this. One item; may cost a product."""
         return (self.diagonal() * weights).sum()
 
@@ -145,7 +145,7 @@ class Covariance(abc.ABC):
         out = self._matvec_part(vectors, single, next(mine), parts)
         for part in mine:
             out += self._matvec_part(vectors, single, part, parts)
-        return team.total(out)
+        return team.all_reduce(out)
 
     def extend_factor(self, pivots: Tensor, triangle: Tensor, factor: Tensor, cols: slice) -> Tensor:
         """Solves triangle @ factor = K[pivots, cols] for the last rows of `factor`. Returns their squares' sums."""

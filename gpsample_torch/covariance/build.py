@@ -52,5 +52,5 @@ def build_covariance(
         raise ValueError(
             f'backend="{backend_name}" cannot fuse this kernel ({type(kernel).__name__}): use backend="auto" or "torch"'
         )
-    inspection.settle()  # the user's forward must not see bad points
+    inspection.run_checks()  # the user's forward must not see bad points
     return GenericCovariance(kernel, x, batch, team, inspection), batch

@@ -112,9 +112,9 @@ class FusedCovariance(Covariance):
         spread = sum(errors[1:], errors[0]) if errors else self.params.new_zeros(self.batch)
         return (spread + arithmetic / 4.1) * (4.1 * UNIT_ROUNDOFF)
 
-    def error_mass(self, weights: Tensor) -> Tensor:
+    def error_norm(self, weights: Tensor) -> Tensor:
         if not self.is_radial:
-            return super().error_mass(weights)
+            return super().error_norm(weights)
         # Every error of a radial entry k is within entry_error * sqrt(k * weight), so small entries add little.
         return (self.params[0, 0] * (self.matvec(weights[None, None]) * weights).sum()).sqrt()
 
@@ -142,7 +142,7 @@ class FusedCovariance(Covariance):
             p = math.log((1 + linear * p + quadratic * p * p) / cutoff)
         return (p / math.log(2)) ** 2
 
-    def thinned(self, cutoff: float) -> tuple[Self, float]:
+    def skipping_below(self, cutoff: float) -> tuple[Self, float]:
         if not (self.is_radial and self.factors[0].kind != RQ and self.backend.fused and cutoff > 1e-100):
             return self, 1.0
         points, reach = self.points[0], 1.001 * self._reach(cutoff)
@@ -154,7 +154,7 @@ class FusedCovariance(Covariance):
         if kept > 0.95:
             return self, 1.0
         other = copy.copy(self)
-        other._order, other.reach = self.team.agree(order), reach
+        other._order, other.reach = self.team.broadcast(order), reach
         return other, kept
 
     def extend_factor(self, pivots: Tensor, triangle: Tensor, factor: Tensor, cols: slice) -> Tensor:
@@ -193,11 +193,11 @@ class FusedCovariance(Covariance):
 
     def gradients(self, left: Tensor, right: Tensor | None) -> list[Tensor]:
         """One pass instead of two, on the symmetrised cotangent."""
-        left, mine = self.team.agree(left), self.team.share(self.n)
+        left, mine = self.team.broadcast(left), self.team.share(self.n)
         if right is None:
             left = left + left.mT
         else:
-            right = self.team.agree(right)
+            right = self.team.broadcast(right)
             left, right = torch.cat([left, right], 1), torch.cat([right, left], 1)
         by_points, by_params = self._row_gradients(mine, slice(None), left[..., mine], right)
-        return [self.team.total(by_points), self.team.total(by_params / 2)]
+        return [self.team.all_reduce(by_points), self.team.all_reduce(by_params / 2)]

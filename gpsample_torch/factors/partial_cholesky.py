@@ -63,11 +63,11 @@ class PartialCholesky:
 
     def project(self, vectors: Tensor) -> Tensor:
         """L v."""
-        return self.holders.total(self.holders.agree(vectors)[:, self.mine] @ self.rows.T)
+        return self.holders.all_reduce(self.holders.broadcast(vectors)[:, self.mine] @ self.rows.T)
 
     def expand(self, coefficients: Tensor) -> Tensor:
         """L^T z."""
-        return self.holders.join(self.holders.agree(coefficients) @ self.rows, self.covariance.n)
+        return self.holders.all_gather(self.holders.broadcast(coefficients) @ self.rows, self.covariance.n)
 
     def reserve(self, rank: int) -> None:
         if rank > len(self._rows):
@@ -85,7 +85,7 @@ class PartialCholesky:
         # Stratified draws, so that the pool covers the whole of the residual.
         offsets = torch.rand(count, dtype=mass.dtype, device=mass.device, generator=self._generator)
         levels = (torch.arange(count, dtype=mass.dtype, device=mass.device) + offsets) * (mass[-1] / count)
-        pool = self.covariance.team.agree(torch.searchsorted(mass, levels).clamp_(max=len(mass) - 1))
+        pool = self.covariance.team.broadcast(torch.searchsorted(mass, levels).clamp_(max=len(mass) - 1))
         self.add(pool, min(limit, self.rank + count // 2), max(_DEEPEST_ROUND, 0.3 * target / self.trace))
 
     def add(self, pool: Tensor, limit: int, enough: float = 0.0) -> None:
@@ -101,13 +101,13 @@ class PartialCholesky:
         if size == 0:
             self.exhausted = True
             return
-        chosen, known, corner = pool[kept[:size]], known[:, kept[:size]], team.agree(corner[:size, :size])
+        chosen, known, corner = pool[kept[:size]], known[:, kept[:size]], team.broadcast(corner[:size, :size])
         if size > self.room:
             self.reserve(before + size)
         triangle_rows, pivots = torch.cat([known.T, corner], 1), torch.cat([self.pivots, chosen])
         explained = self.covariance.extend_factor(chosen, triangle_rows, self._rows[: before + size], self.mine)
         # Only now does anything change, so a round that runs out of memory leaves the factor whole.
-        self.residual -= self.holders.join(explained, self.covariance.n)
+        self.residual -= self.holders.all_gather(explained, self.covariance.n)
         self.pivots, self._triangle_rows = pivots, [*self._triangle_rows, triangle_rows]
         self._record()
 
@@ -116,7 +116,7 @@ class PartialCholesky:
             return self.rows[:, points]
         held = (points >= self.mine.start) & (points < self.mine.stop)
         padded = self.rows if self._rows.shape[1] else self.rows.new_zeros(self.rank, 1)
-        return self.holders.total(padded[:, (points - self.mine.start) * held] * held)
+        return self.holders.all_reduce(padded[:, (points - self.mine.start) * held] * held)
 
     def _choose(self, block: Tensor, pool: Tensor, most: int, enough: float) -> Tensor:
         """Greedy pivots on the pool's own residual. They keep the interpolation weights, and so rounding, small."""
@@ -134,7 +134,7 @@ class PartialCholesky:
                 break
         # Ranks may have stopped at different steps, so only the outcome is shared.
         useful = team.read((torch.cat(gains) > 0).cumprod(0).sum())
-        return team.agree(torch.nn.functional.pad(torch.cat(chosen), (0, most - len(chosen))))[:useful]
+        return team.broadcast(torch.nn.functional.pad(torch.cat(chosen), (0, most - len(chosen))))[:useful]
 
     def _record(self) -> None:
         summary = [(self.residual.clamp(min=0) * self.weights).sum(), self.residual.min(), self.variances.max()]
@@ -159,17 +159,17 @@ class PartialCholesky:
         else:
             for span in spans(len(sizes), max(512, self.covariance.profile.chunk() // max(self.rank, 1))):
                 sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
-        return self.holders.total((sizes.square() * self.weights[self.mine]).sum())
+        return self.holders.all_reduce((sizes.square() * self.weights[self.mine]).sum())
 
     def gradients(self, cotangents: Tensor, coefficients: Tensor) -> list[Tensor]:
         """Of sum(cotangents * expand(coefficients)) in the covariance's tensors, with the pivots fixed."""
         covariance, team = self.covariance, self.covariance.team
         if self.rank == 0:
             return [torch.zeros_like(tensor) for tensor in covariance.tensors]
-        cotangents, coefficients, lower = team.agree(cotangents), team.agree(coefficients), self.triangle()
+        cotangents, coefficients, lower = team.broadcast(cotangents), team.broadcast(coefficients), self.triangle()
         on_pivots = torch.linalg.solve_triangular(lower, coefficients, upper=False, left=False)
         mine = team.share(covariance.n)
         direct = covariance.block_gradients(mine, self.pivots, cotangents[None, :, mine], on_pivots[None])
         inner = cholesky_cotangent(lower.T, coefficients, -self.project(cotangents))
         through_triangle = covariance.block_gradients(self.pivots, self.pivots, inner[None], None)
-        return [team.total(a) + b for a, b in zip(direct, through_triangle, strict=True)]
+        return [team.all_reduce(a) + b for a, b in zip(direct, through_triangle, strict=True)]

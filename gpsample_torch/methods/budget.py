@@ -25,7 +25,7 @@ def thinned(problem: Problem) -> tuple[Covariance, float, float]:
         return problem.covariance, 1.0, 0.0
     floor = (summary.least_noise + jitter_of(problem)) / summary.largest_variance
     cutoff = _SKIPPING_SHARE * floor / n * (1 if summary.noise_free else math.sqrt(8) * problem.tv)
-    covariance, kept = problem.covariance.thinned(cutoff)
+    covariance, kept = problem.covariance.skipping_below(cutoff)
     return covariance, kept, 0.0 if covariance is problem.covariance else cutoff
 
 
@@ -53,5 +53,5 @@ def fixed_costs(problem: Problem, covariance: Covariance, noise: Tensor, error: 
     mass = read((covariance.diagonal()[0] / noise).sum())
     size = (error + cutoff) * mass + error * n
     if error * mass > 0.5 * problem.tv:
-        size = error * (read(problem.covariance.error_mass(1 / noise)) + n) + cutoff * mass
+        size = error * (read(problem.covariance.error_norm(1 / noise)) + n) + cutoff * mass
     return Budget(tv_of_perturbation(size), rms, 2.5 * size)

@@ -46,8 +46,8 @@ class CholeskyRoute(Route):
             sizes.masked_fill_(noise_free, 0)
         with progress_bar(problem.progress, "Cholesky") as report:
             self._upper, failed = covariance.cholesky(noise, report)
-        worst = covariance.team.agree(torch.stack([errors, sizes, failed, total.amax(-1), *jitters]).amax(-1))
-        error, size, broke, variance, most_jitter = [*inspection.settle(*worst.unbind()), 0.0][:5]
+        worst = covariance.team.broadcast(torch.stack([errors, sizes, failed, total.amax(-1), *jitters]).amax(-1))
+        error, size, broke, variance, most_jitter = [*inspection.run_checks(*worst.unbind()), 0.0][:5]
 
         if not (error + most_jitter < 1e100 and math.isfinite(variance)) or math.isnan(size):
             raise ValueError(OVERFLOW)

@@ -99,9 +99,11 @@ class CostModel:
         return Cost(self._factor(rank, pivoted) + solve.seconds, held + max(self._chunks(3, size), solve.size))
 
     def vecchia(self, neighbours: int, rank: int, screening: Screening) -> Cost:
-        # A leak that falls slowly with the neighbours goes on beyond those that were probed.
-        persistence = min(1.0, screening.leak(63) / max(screening.leak(31), 1e-12))
-        iterations = (2 + math.sqrt(self.n * screening.leak(neighbours)) * (0.7 + 2.5 * persistence**2)) * self.digits
+        # Information that falls slowly with the neighbours goes on beyond those that were probed.
+        persistence = min(1.0, screening.information_beyond(63) / max(screening.information_beyond(31), 1e-12))
+        iterations = (
+            2 + math.sqrt(self.n * screening.information_beyond(neighbours)) * (0.7 + 2.5 * persistence**2)
+        ) * self.digits
         width = neighbours + 1
         size = self.n * width
         set_up = self._time(

@@ -142,7 +142,7 @@ class KrylovRoute(Route):
                 whitened = systems.root(rhs, solutions)
                 if systems.split:
                     whitened.add_(base[group, n : 2 * n], alpha=math.sqrt(systems.split))
-                values[group] = factor.multiply(self.problem.covariance.team.agree(whitened))
+                values[group] = factor.multiply(self.problem.covariance.team.broadcast(whitened))
                 tallies.append(tally)
                 errors.append(error)
                 kept += [solutions] * keep
@@ -193,7 +193,7 @@ class KrylovRoute(Route):
             return [torch.cat(by_base, -1)]
 
         strengths = (rule.weights * rule.shifts)[:, None]
-        pair = map(self.problem.covariance.team.agree, (adjoints * strengths, solutions))
+        pair = map(self.problem.covariance.team.broadcast, (adjoints * strengths, solutions))
         left, right = (factor.solve(t.reshape(-1, n), transposed=True) for t in pair)
         by_noise = (left * right).sum(0)
         by_covariance = self.problem.covariance.gradients(left[None], right[None])

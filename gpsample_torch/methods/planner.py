@@ -122,7 +122,7 @@ class _Planner:
             float32=problem.covariance.has_float32 and options.precision != "float64",
         )
         self.notes.append(
-            f"neighbours leave {screening.floor:.3g} times the noise; {screening.leak(31):.2g} nats per point "
+            f"neighbours leave {screening.floor:.3g} times the noise; {screening.information_beyond(31):.2g} nats per point "
             f"lie beyond the nearest 31; a product visits {self.model.kept:.0%} of the pairs"
         )
         families = []

@@ -24,7 +24,7 @@ class Screening(NamedTuple):
     def floor(self) -> float:
         return self.variances[-1]
 
-    def leak(self, neighbours: int) -> float:
+    def information_beyond(self, neighbours: int) -> float:
         """The information, in nats per point, that lies beyond the nearest `neighbours`."""
         return 0.5 * math.log(max(1.0, self.variances[min(neighbours, len(self.variances) - 1)] / self.floor))
 

@@ -112,7 +112,7 @@ class RFFRoute(Route):
             for span in spans(len(points), max(4096, 2**33 // (len(waves) * (16 + len(weights))))):
                 sums[:, span] = covariance.backend.cosine_matvec(points[span], waves, phases, amplitudes)
                 report(span.stop / len(points))
-        sums = team.join(sums, n)
+        sums = team.all_gather(sums, n)
         gain = math.sqrt(2 * self._scale / self._features)
 
         def pullback(cotangent: Tensor, everything: bool) -> Gradients:

@@ -49,7 +49,7 @@ def prepare_routes(problem: Problem, method: Method | None, inspection: Inspecti
     """
     batch, n = problem.covariance.batch, problem.covariance.n
     if batch * n**3 > _LIGHT_WORK:
-        inspection.settle()
+        inspection.run_checks()
     allowance, notes = memory_allowance(problem), list[str]()
     if isinstance(method, Cholesky) or (method is None and obviously_dense(problem, allowance)):
         reason = "Cholesky(), as asked" if method else f"Cholesky(): at n = {n} it costs less than probing for another"
@@ -61,5 +61,5 @@ def prepare_routes(problem: Problem, method: Method | None, inspection: Inspecti
                 raise
             notes.append(f"Cholesky was tried on the whole batch, but {error}")
         allowance = min(memory_allowance(problem), 0.99 * memory_needed(1, n))
-    inspection.settle()
+    inspection.run_checks()
     return [_route_item(problem.item(index), method, allowance, notes) for index in range(batch)]

@@ -35,7 +35,7 @@ class Whitened:
     def times(self, vectors: Tensor, single: bool = False) -> Tensor:
         factor, removed = self.preconditioner.factor, self.preconditioner.removed
         # The ranks' recurrences may drift apart. Within one product they can differ by a rounding at most.
-        spread = factor.solve(self.covariance.team.agree(vectors).reshape(-1, vectors.shape[-1]), transposed=True)
+        spread = factor.solve(self.covariance.team.broadcast(vectors).reshape(-1, vectors.shape[-1]), transposed=True)
         product = self.covariance.matvec(spread[None], single)[0].addcmul_(spread, self.noise)
         if removed is not None:
             product -= removed.expand(removed.project(spread))

@@ -50,8 +50,8 @@ def _centroids(covariance: Covariance, sample: Tensor, count: int) -> Tensor:
         nearest[span] = torch.addmm(norms, mine[span], seeds.T, alpha=-2).min(-1).indices
     # Unlike index_add_, this gives the same bits twice on a GPU. The column of ones counts the members.
     members = torch.nn.functional.pad(mine, (0, 1), value=1)
-    sums = team.total(members.new_zeros(count, members.shape[1]).index_put_((nearest,), members, accumulate=True))
-    return team.agree(torch.where(sums[:, -1:] > 0, sums[:, :-1] / sums[:, -1:], seeds))
+    sums = team.all_reduce(members.new_zeros(count, members.shape[1]).index_put_((nearest,), members, accumulate=True))
+    return team.broadcast(torch.where(sums[:, -1:] > 0, sums[:, :-1] / sums[:, -1:], seeds))
 
 
 def suits_centroids(covariance: Covariance, rank: int, share_left: float) -> bool:
@@ -64,7 +64,7 @@ def find_centroids(covariance: Covariance, rank: int, ridge: float) -> Landmarks
     n, team, device = covariance.n, covariance.team, covariance.device
     if not suits_centroids(covariance, rank, 1.0):
         return None
-    sample = team.agree(torch.randperm(n, generator=set_up_generator(device, Stream.CENTROIDS), device=device))
+    sample = team.broadcast(torch.randperm(n, generator=set_up_generator(device, Stream.CENTROIDS), device=device))
     if (seeds := _landmarks(covariance, sample[:rank], ridge)) is None:
         return None
     trial = sample[rank : rank + _TRIAL_POINTS]
@@ -74,4 +74,4 @@ def find_centroids(covariance: Covariance, rank: int, ridge: float) -> Landmarks
         return None
     joint = covariance.extended(_centroids(covariance, sample[: _CLUSTER_SIZE * rank], rank))
     found = _landmarks(joint, torch.arange(n, n + rank, device=device), ridge)
-    return found and found._replace(triangle=team.agree(found.triangle))  # all columns must come from one T
+    return found and found._replace(triangle=team.broadcast(found.triangle))  # all columns must come from one T

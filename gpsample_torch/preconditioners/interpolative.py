@@ -21,7 +21,7 @@ def _skeleton(request: Request) -> torch.Tensor:
     sketch = noise.new_empty(request.rank, covariance.n)
     for span in spans(request.rank, 128):
         probes = sketch[span].normal_(generator=generator)
-        sketch[span] = covariance.matvec(covariance.team.agree(probes * scale)[None])[0] * scale
+        sketch[span] = covariance.matvec(covariance.team.broadcast(probes * scale)[None])[0] * scale
         request.report(span.stop / request.rank)
     moved: dict[int, int] = {}
     for row, partner in enumerate(covariance.team.read(torch.linalg.lu_factor_ex(sketch.T).pivots - 1)):

@@ -97,7 +97,7 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
         block, explained[span] = landmarks.columns(points)
         rows[:, span] = block.div_(deviations[points])
         request.report(span.stop / count)
-    residual = covariance.diagonal()[0] - covariance.team.join(explained, covariance.n)
+    residual = covariance.diagonal()[0] - covariance.team.all_gather(explained, covariance.n)
     return _levelled(request, rows, distortion, residual)
 
 

@@ -30,7 +30,7 @@ class LowRankUpdate:
         for _, block in self._blocks(_GRAM_ROWS):
             for span in spans(len(rows), _GRAM_ROWS):  # the lower triangle only
                 gram[span, : span.stop].addmm_(block[span], block[: span.stop].T, alpha=1 / level)
-        gram = holders.total(gram)
+        gram = holders.all_reduce(gram)
         gram.diagonal().add_(1)
         self._lower = torch.linalg.cholesky(gram)
         self._raised = self._lower.clone()
@@ -69,12 +69,12 @@ class LowRankUpdate:
 
     def _apply(self, vectors: Tensor, sign: int, lower: list[Tensor], upper: list[Tensor]) -> Tensor:
         mine = vectors[:, self._holders.share(self._n)]
-        middle = self._holders.total(self._project(mine)).T
+        middle = self._holders.all_reduce(self._project(mine)).T
         for triangle in lower:
             middle = torch.linalg.solve_triangular(triangle, middle, upper=False)
         for triangle in upper:
             middle = torch.linalg.solve_triangular(triangle.T, middle, upper=True)
-        return self._holders.join(self._expand(middle.T * (sign / self._level)).add_(mine), self._n)
+        return self._holders.all_gather(self._expand(middle.T * (sign / self._level)).add_(mine), self._n)
 
     def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         return self._apply(vectors, 1, *(([], [self._raised]) if transposed else ([self._raised], [])))

@@ -67,20 +67,20 @@ def build(request: Request) -> Preconditioner:
     low_rank = factor.rows.T.contiguous() if factor and factor.rank else None
 
     team, generator = covariance.team, set_up_generator(device, Stream.VECCHIA_ORDER)
-    order = team.agree(torch.randperm(n, generator=generator, device=device))  # maximin saves next to nothing
+    order = team.broadcast(torch.randperm(n, generator=generator, device=device))  # maximin saves next to nothing
     own = torch.arange(n, device=device)[:, None]
-    columns = team.agree(torch.cat([earlier_neighbours(covariance.points[0, order], count), own], 1))
+    columns = team.broadcast(torch.cat([earlier_neighbours(covariance.points[0, order], count), own], 1))
     absent, columns = columns < 0, torch.where(columns < 0, own, columns)
     weights, failed = request.noise.new_zeros(columns.shape), request.noise.new_zeros(())
     for span in list(spans(n, _points_at_once(covariance, count, request.rank)))[team.rank :: team.size]:
         weights[span], broke = _conditionals(request, order.take(columns[span]), absent[span], low_rank)
         failed += broke
         request.report(span.stop / n)
-    if team.read(team.total(failed)):
+    if team.read(team.all_reduce(failed)):
         if covariance.always_semidefinite:
             raise CertificationError(f"a Vecchia neighbourhood is singular: {rounding_remedy(False)}")
         raise NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")
-    sparse = SparseInverseFactor(order, columns, team.total(weights), spatial_order(covariance.points[0]))
+    sparse = SparseInverseFactor(order, columns, team.all_reduce(weights), spatial_order(covariance.points[0]))
     if factor is None or factor.rank == 0:
         return Preconditioner(sparse, None)
     if request.remove_low_rank:
@@ -88,5 +88,5 @@ def build(request: Request) -> Preconditioner:
     rows = factor.rows
     for span in spans(len(rows), 32):
         rows[span] = sparse.solve(rows[span])
-    update = LowRankUpdate(team.agree(rows), 1.0, covariance, factor.holders)
+    update = LowRankUpdate(team.broadcast(rows), 1.0, covariance, factor.holders)
     return Preconditioner(Product(sparse, update), None, factor.rank)

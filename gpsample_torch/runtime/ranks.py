@@ -39,7 +39,7 @@ class Team:
         rank = self.rank if rank is None else rank
         return slice(n * rank // self.size, n * (rank + 1) // self.size)
 
-    def agree(self, tensor: Tensor) -> Tensor:
+    def broadcast(self, tensor: Tensor) -> Tensor:
         """Rank 0's version of `tensor`."""
         if self.size > 1:
             tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
@@ -48,16 +48,16 @@ class Team:
 
     def read(self, tensor: Tensor) -> Any:
         """Rank 0's numbers, on the host."""
-        return self.agree(tensor).tolist()
+        return self.broadcast(tensor).tolist()
 
-    def total(self, tensor: Tensor) -> Tensor:
+    def all_reduce(self, tensor: Tensor) -> Tensor:
         """The sum over ranks. It may overwrite `tensor`."""
         if self.size > 1:
             tensor = tensor.contiguous()
             self._collective(dist.all_reduce, tensor)
         return tensor
 
-    def join(self, mine: Tensor, n: int) -> Tensor:
+    def all_gather(self, mine: Tensor, n: int) -> Tensor:
         """Puts together the ranks' shares of a last dimension of length n."""
         if self.size == 1:
             return mine
@@ -70,9 +70,9 @@ class Team:
     def least(self, value: float, device: torch.device) -> float:
         if self.size == 1:
             return value
-        return self.join(torch.full((1,), value, dtype=torch.float64, device=device), self.size).min().item()
+        return self.all_gather(torch.full((1,), value, dtype=torch.float64, device=device), self.size).min().item()
 
-    def gather(self, thing: Any, device: torch.device | None) -> list[Any]:
+    def all_gather_objects(self, thing: Any, device: torch.device | None) -> list[Any]:
         """Every rank's `thing`. NCCL sends objects through the current card, which must be the one in use."""
         if self.size == 1:
             return [thing]
@@ -92,7 +92,7 @@ class Team:
                     digest.update(thing.detach().cpu().numpy().tobytes())
                     thing = thing.shape
                 digest.update(repr(thing).encode())
-            reports = self.gather((digest.digest(), problem and str(problem)), device)
+            reports = self.all_gather_objects((digest.digest(), problem and str(problem)), device)
             for rank, (_, message) in enumerate(reports):
                 if message and not problem:
                     raise ValueError(f"rank {rank} was given bad input: {message}")

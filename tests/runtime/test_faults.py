@@ -140,7 +140,7 @@ def test_objects_travel_through_the_card_of_the_input(pair, monkeypatch):
     current, used = [], []
     monkeypatch.setattr(torch.cuda, "device", lambda card: current.append(card) or contextlib.nullcontext())
     monkeypatch.setattr(dist, "all_gather_object", lambda *_, **__: used.extend(current))
-    pair.gather("anything", torch.device("cuda:3"))
+    pair.all_gather_objects("anything", torch.device("cuda:3"))
     assert used == [torch.device("cuda:3")]
 
 
@@ -160,5 +160,5 @@ def test_only_a_lost_rank_is_reported_as_one(error, lost, pair, monkeypatch):
 
     monkeypatch.setattr(dist, "all_reduce", fail)
     with pytest.raises(RuntimeError) as caught:
-        pair.total(torch.ones(1))
+        pair.all_reduce(torch.ones(1))
     assert "lost another rank" in str(caught.value) if lost else caught.value is error
