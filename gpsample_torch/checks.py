@@ -29,6 +29,12 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
+def check_optional_counts(options: object, **least: int) -> None:
+    for name, smallest in least.items():
+        if getattr(options, name) is not None:
+            check_count(name, getattr(options, name), smallest)
+
+
 def as_real_tensor(name: str, value: Any) -> Tensor:
     """Tensors and arrays keep a floating dtype. Anything else is read as float64."""
     if not isinstance(value, Tensor):
@@ -115,10 +121,11 @@ class Inspection:
             self._extremes += indices.double().aminmax()
         return indices.clamp(0, size - 1)
 
-    def run_checks(self, *scalars: Tensor) -> list[float]:
-        """Raises for the first bad input, and otherwise returns `scalars` as floats."""
+    def run_checks(self, numbers: Tensor | None = None, read: Callable[[Tensor], Any] = Tensor.tolist) -> list[float]:
+        """Raises for the first bad input, and otherwise returns `numbers`, which share the one `read`."""
         checks, extremes, self._checks, self._extremes = self._checks, self._extremes, [], []
-        values = torch.stack([*extremes, *scalars]).tolist() if extremes or scalars else []
+        scalars = [] if numbers is None else numbers.unbind()
+        values = read(torch.stack([*extremes, *scalars])) if extremes or scalars else []
         for index, check in enumerate(checks):
             check(values[2 * index], values[2 * index + 1])
         return values[len(extremes) :]

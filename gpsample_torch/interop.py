@@ -13,8 +13,8 @@ from torch import Tensor
 from .checks import NON_NEGATIVE, Inspection, broadcast_batches
 from .covariance import differentiable
 from .covariance.batches import flatten_batch
-from .methods.options import CIQ, Cholesky, Lanczos
-from .methods.routing import prepare_routes
+from .methods.table import resolve
+from .planning.routing import prepare_routes
 from .prior import Prior
 
 __all__ = ["as_gpytorch"]
@@ -47,7 +47,7 @@ class _Law:
     @functools.cached_property
     def square(self) -> Prior:
         """The same law, prepared to take n base samples."""
-        problem, method = self.specification.problem, self.specification.method
+        problem, selection = self.specification.problem, self.specification.selection
         added = self.added
         for axis, size in enumerate([1] * (added.ndim - 1 - len(self.own_batch)) + list(self.own_batch)):
             if size == 1 and not (added == added.narrow(axis, 0, 1)).all():
@@ -55,9 +55,10 @@ class _Law:
             added = added.narrow(axis, 0, size)
         noise = flatten_batch(self.noise + added.reshape(self.noise.shape), self.own_batch, 1)
         problem = dataclasses.replace(problem, noise=noise, square_root=True)
-        method = method if isinstance(method, Cholesky | CIQ | Lanczos) else None
+        if not all(method.has_square_root for method in selection.methods):
+            selection = resolve("auto")
         return Prior(
-            self.specification._replace(problem=problem), prepare_routes(problem, method, Inspection(noise.device))
+            self.specification._replace(problem=problem), prepare_routes(problem, selection, Inspection(noise.device))
         )
 
 

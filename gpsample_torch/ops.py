@@ -14,7 +14,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .certificate import FAILURE_PROBABILITY, CertificationError
+from .certificate import CertificationError
+from .certificate.record import FAILURE_PROBABILITY
 from .checks import FINITE, NON_NEGATIVE, Inspection, as_points, as_real_tensor, check_count, check_fraction, on_device
 from .covariance.build import build_covariance
 from .covariance.differentiable import product
@@ -54,7 +55,9 @@ def _kernel_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
     inspection, dtype = Inspection(x.device), torch.promote_types(x.dtype, v.dtype)
     covariance, batch = build_covariance(kernel, x, {}, backend, ALONE, inspection)
     columns = inspection.take("v", v if v.ndim > 1 else v[:, None], FINITE)
-    (extent,) = inspection.run_checks(covariance.points.detach().abs().max()) if covariance.points.numel() else (0,)
+    (extent,) = (
+        inspection.run_checks(covariance.points.detach().abs().max()[None]) if covariance.points.numel() else (0,)
+    )
     if not extent < 1e100:
         raise ValueError("x is too many lengthscales wide for float64: rescale x or the lengthscale")
     # Far from their centre, float32 features would lose digits that the float32 points still have.

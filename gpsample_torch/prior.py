@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .autograd import attach, wants_gradient
-from .certificate import Certificate, CertificationError, worst
+from .certificate import Certificate, CertificationError
+from .certificate.record import worst
 from .checks import FINITE, Inspection, as_real_tensor, check_count
 from .covariance.batches import Folding
-from .methods.options import Method
-from .methods.problem import Problem, Route
+from .planning.method import Choice, Route, Selection
+from .planning.problem import Problem
 from .runtime import memory
 
 _LARGEST_NORMAL = 40.0  # beyond this the normal density is zero in float64
@@ -28,7 +29,7 @@ class Specification(NamedTuple):
     """A checked snapshot of everything that defines a prior."""
 
     problem: Problem
-    method: Method | None
+    selection: Selection
     covariance_batch: tuple[int, ...]
     batch: tuple[int, ...]
     """That of the covariance, broadcast with the mean's."""
@@ -79,7 +80,7 @@ class Prior(Distribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, specification: Specification, routes: list[tuple[Route, str]]) -> None:
+    def __init__(self, specification: Specification, routes: list[Choice]) -> None:
         self._specification, self._routes = specification, routes
         self._covariance = specification.problem.covariance
         super().__init__(torch.Size(specification.batch), torch.Size([self._covariance.n]), validate_args=False)
@@ -102,8 +103,9 @@ class Prior(Distribution):
         return total.to(self._specification.dtype).expand(self._extended_shape())
 
     def explain(self) -> str:
-        """Which method was chosen, and why."""
-        reasons = [reason for _, reason in self._routes] or ["there is nothing to draw"]
+        """Which method was chosen and why, and what uses up its tolerance."""
+        reasons = ["\n  ".join([reason, *map(str, route.ledgers)]) for route, reason in self._routes]
+        reasons = reasons or ["there is nothing to draw"]
         return reasons[0] if len(reasons) == 1 else "\n".join(f"item {i}: {text}" for i, text in enumerate(reasons))
 
     def __repr__(self) -> str:

@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from . import backends
+from .certificate.promises import RootMeanSquare, TotalVariation
 from .checks import (
     FINITE,
     NON_NEGATIVE,
@@ -26,9 +27,10 @@ from .checks import (
 from .covariance.batches import flatten_batch
 from .covariance.build import NamedKernel, build_covariance
 from .covariance.terms import NAMED_KERNELS
-from .methods.options import Method, resolve
-from .methods.problem import Problem
-from .methods.routing import prepare_routes
+from .methods.table import resolve
+from .planning.method import Method
+from .planning.problem import Problem
+from .planning.routing import prepare_routes
 from .prior import Prior, Specification, as_sample_shape, outside_compiler
 from .runtime.device import weakest
 from .runtime.ranks import ALONE, Team
@@ -174,7 +176,7 @@ class GPPriorSampler(nn.Module):
         if specification.problem.noise.numel() == 0:
             inspection.run_checks()
             return Prior(specification, [])
-        routes = prepare_routes(specification.problem, specification.method, inspection)
+        routes = prepare_routes(specification.problem, specification.selection, inspection)
         return Prior(specification._replace(largest_mean=inspection.magnitudes.get("mean", 0.0)), routes)
 
     def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
@@ -185,7 +187,7 @@ class GPPriorSampler(nn.Module):
             self._team.require_same("input", [], x.device if isinstance(x, Tensor) else None, error)
             raise
         problem, covariance = specification.problem, specification.problem.covariance
-        settings = problem.tv, problem.rms, problem.draws, covariance.backend.name, covariance.device.type
+        settings = self.tv, self.rms, problem.draws, covariance.backend.name, covariance.device.type
         things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
         self._team.require_same("points, kernels or settings", things, covariance.device)
         covariance.profile = weakest(self._team.all_gather_objects(covariance.profile, covariance.device))
@@ -209,13 +211,15 @@ class GPPriorSampler(nn.Module):
             batch = broadcast_batches({"x, kernel and noise": own_batch, "mean": _per_point("mean", mean, n)})
         noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
         draws *= math.prod(batch) // max(covariance.batch, 1)
-        progress, noisy = (
-            self.progress if self._team.rank == 0 else False,
-            isinstance(self.noise, float) and self.noise > 0,
+        covariance.progress = self.progress if self._team.rank == 0 else False
+        problem = Problem(
+            covariance, noise, with_noise=TotalVariation(self.tv), without_noise=RootMeanSquare(self.rms), draws=draws,
+            noisy=isinstance(self.noise, float) and self.noise > 0,
+        )  # fmt: skip
+        specification = Specification(
+            problem, resolve(self.method), covariance_batch=own_batch, batch=batch, mean=mean, dtype=x.dtype
         )
-        covariance.progress = progress
-        problem = Problem(covariance, noise, self.tv, self.rms, draws, progress, noisy)
-        return Specification(problem, resolve(self.method), own_batch, batch, mean, x.dtype), inspection
+        return specification, inspection
 
     def _mean_at(self, x: Tensor) -> Any:
         if not callable(self.mean):

@@ -176,7 +176,9 @@ def validate(
     problem, generator = specification.problem, set_up_generator(x.device, Stream.VALIDATION)
     values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
     check_count("the number of points", len(x), least=2)
-    blur = min(1.0, 300 * model.rms) ** 2 * problem.summary.variance if problem.summary.noise_free else 0.0
+    blur = (
+        min(1.0, 300 * model.rms) ** 2 * problem.summary.variance if problem.promise is problem.without_noise else 0.0
+    )
     values = values + math.sqrt(blur) * torch.empty_like(values).normal_(generator=generator)
 
     chi_squares, rates, p_values = [], [], []

@@ -24,6 +24,7 @@ LAYERS = [
     {"covariance"},
     {"factors"},
     {"preconditioners"},
+    {"planning"},
     {"methods"},
     {"prior"},
     {"sampler", "ops", "interop"},

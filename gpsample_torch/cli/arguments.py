@@ -12,7 +12,8 @@ from ..checks import check_count
 from ..covariance.terms import NAMED_KERNELS
 from ..files.layout import Dialect
 from ..files.points import Points, read_points
-from ..methods.options import BY_NAME, RFF
+from ..methods import RFF
+from ..methods.table import METHODS
 from ..runtime import host_memory
 from ..sampler import GPPriorSampler
 from ..version import __version__
@@ -65,7 +66,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     how.add_argument("--draws", type=int, default=1, help="default: 1")
     how.add_argument("--tv", type=float, default=0.01, help="the total-variation distance allowed (default: 0.01)")
     how.add_argument("--seed", type=int, help="default: a fresh one, which the record keeps")
-    how.add_argument("--method", choices=BY_NAME, default="auto")
+    how.add_argument("--method", choices=("auto", *METHODS), default="auto")
     how.add_argument("--features", type=int, metavar="D", help="with --method rff: fixes the number of features")
     how.add_argument("--backend", choices=backends.NAMES, default="auto")
     how.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")

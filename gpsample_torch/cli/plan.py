@@ -6,8 +6,9 @@ import math
 import torch
 
 from .. import bounds
-from ..certificate import FAILURE_PROBABILITY
-from ..methods.planner import make_plan, memory_allowance
+from ..certificate.record import FAILURE_PROBABILITY
+from ..planning.planner import make_plan
+from ..planning.probes import Probes, memory_allowance
 from ..runtime.host_memory import readable
 from .arguments import add_problem_arguments, device_of, generator_of, points_of, sampler_of
 
@@ -47,6 +48,6 @@ def run(options: argparse.Namespace) -> int:
     print(f"n = {n:,}, d = {dim}, {options.kernel} kernel, noise {options.noise:g}, on {device}")
     print(*_a_priori(options, n, dim, eigenvalue), sep="\n")
     print(f"Storing K would take {readable(8 * n * n)} of memory.")
-    plan = make_plan(problem, specification.method, memory_allowance(problem))
+    plan = make_plan(specification.selection, Probes(problem, memory_allowance(problem)))
     print(f'With method="{options.method}":', plan.describe(plan.candidates[0]))
     return 0

@@ -1,8 +1,10 @@
 """What the methods may ask of a batch of kernel matrices."""
 
 import abc
+import copy
+import functools
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from ..runtime.chunks import one_at_a_time, spans, tile_entries
 from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
+from . import spatial
 
 Index = Tensor | slice
 ALL = slice(None)
@@ -38,7 +41,7 @@ class Covariance(abc.ABC):
     profile: DeviceProfile
     """The same on every rank."""
     progress: bool | None = None
-    """Whether a long product shows a bar, as in `progress_bar`."""
+    """Whether long work shows a bar, as in `progress_bar`."""
     tensors: tuple[Tensor, ...]
     points: Tensor
     """(B, n, D), in coordinates where near points are strongly correlated."""
@@ -58,6 +61,41 @@ class Covariance(abc.ABC):
     @property
     def device(self) -> torch.device:
         return self.points.device
+
+    @functools.cached_property
+    @torch.no_grad()
+    def variances(self) -> Tensor:
+        """The diagonal, without its graph. Do not write to it."""
+        return self.diagonal().detach()
+
+    @functools.cached_property
+    def spatial_order(self) -> Tensor:
+        """Of a single item's points."""
+        return self.team.broadcast(spatial.spatial_order(self.points[0].detach()))
+
+    def _copy(self) -> Self:
+        """For other points, and so without what was worked out for these."""
+        other = copy.copy(self)
+        for name in ("variances", "spatial_order"):
+            vars(other).pop(name, None)
+        return other
+
+    def read(self, tensor: Tensor) -> Any:
+        """Numbers for the host to decide on. They are the same wherever the work is shared, so all decide alike."""
+        return self.team.read(tensor)
+
+    @property
+    def points_held(self) -> float:
+        """How many points' columns of a low-rank factor lie on this device."""
+        return self.n / self.team.size
+
+    def free_memory(self) -> float:
+        return self.team.least(memory.available(self.device), self.device)
+
+    @property
+    def recoverable_errors(self) -> tuple[type[Exception], ...]:
+        """For want of memory. None in a team: a rank that changed course would leave the others in a collective."""
+        return (MemoryError, torch.OutOfMemoryError) if self.team.size == 1 else ()
 
     @property
     def is_radial(self) -> bool:
@@ -106,9 +144,9 @@ class Covariance(abc.ABC):
         """A covariance whose products may skip correlations below `cutoff`, and the share of pairs it keeps."""
         return self, 1.0
 
-    def error_norm(self, weights: Tensor) -> Tensor:
+    def error_norm(self, weights: Tensor) -> float:
         """Rounding errors of relative size e have ||W^1/2 E W^1/2||_F <= e times this. One item; may cost a product."""
-        return (self.diagonal() * weights).sum()
+        return self.read((self.variances * weights).sum())
 
     def product_seconds(self, columns: float, single: bool = False) -> float:
         """The nominal time of one rank's share of K v, for this many vectors and with no tile skipped."""

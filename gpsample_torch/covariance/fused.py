@@ -9,18 +9,23 @@ from torch import Tensor
 
 from ..backends.description import CONSTANT, LINEAR, MATERN12, MATERN32, MATERN52, RBF, RQ, Factor
 from ..backends.interface import Backend
-from ..certificate import UNIT_ROUNDOFF
+from ..certificate.rounding import UNIT_ROUNDOFF
 from ..runtime.chunks import one_at_a_time, spans
 from ..runtime.device import profile_of
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
 from .base import CACHED_RANK, Covariance, Index
 from .batches import flatten_batch
-from .spatial import share_within, spatial_order
+from .spatial import share_within
 from .terms import Terms
 
 _PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
+_COSINE_FLOPS = 64
 _GRADIENT_COST = 3  # in products, beyond the one that forms the cotangent
+_REACH_MARGIN = 1.001  # covers the rounding of a distance between boxes, in float32 too
+_WORTH_SKIPPING = 0.95  # with more of the pairs kept, sorting the vectors costs more than it saves
+# The fused Cholesky gives an item one thread, and a working set that must stay in its cache.
+_FUSED_CHOLESKY, _FUSED_CHOLESKY_WITH_IDLE_THREADS = 1536, 512
 _MATERN_POLYNOMIAL = {MATERN12: (0, 0), MATERN32: (1, 0), MATERN52: (1, 1 / 3)}
 
 
@@ -60,7 +65,7 @@ class FusedCovariance(Covariance):
         return len(self.factors) == 1 and self.factors[0].kind <= RQ
 
     def _with(self, points: Tensor, params: Tensor) -> Self:
-        other = copy.copy(self)
+        other = self._copy()
         other.points, other.params = other.tensors = points, params
         return other
 
@@ -112,11 +117,11 @@ class FusedCovariance(Covariance):
         spread = sum(errors[1:], errors[0]) if errors else self.params.new_zeros(self.batch)
         return (spread + arithmetic / 4.1) * (4.1 * UNIT_ROUNDOFF)
 
-    def error_norm(self, weights: Tensor) -> Tensor:
+    def error_norm(self, weights: Tensor) -> float:
         if not self.is_radial:
             return super().error_norm(weights)
         # Every error of a radial entry k is within entry_error * sqrt(k * weight), so small entries add little.
-        return (self.params[0, 0] * (self.matvec(weights[None, None]) * weights).sum()).sqrt()
+        return self.read((self.params[0, 0] * (self.matvec(weights[None, None]) * weights).sum()).sqrt())
 
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
         points = self.points.float() if single else self.points
@@ -145,16 +150,15 @@ class FusedCovariance(Covariance):
     def skipping_below(self, cutoff: float) -> tuple[Self, float]:
         if not (self.is_radial and self.factors[0].kind != RQ and self.backend.fused and cutoff > 1e-100):
             return self, 1.0
-        points, reach = self.points[0], 1.001 * self._reach(cutoff)
+        points, reach = self.points[0], _REACH_MARGIN * self._reach(cutoff)
         low, high = points.aminmax(dim=0)
-        if self.team.read((high - low).square().sum()) < reach:
+        if self.read((high - low).square().sum()) < reach:
             return self, 1.0
-        order = spatial_order(points)
-        kept = self.team.read(share_within(points, order, reach))
-        if kept > 0.95:
+        kept = self.read(share_within(points, self.spatial_order, reach))
+        if kept > _WORTH_SKIPPING:
             return self, 1.0
         other = copy.copy(self)
-        other._order, other.reach = self.team.broadcast(order), reach
+        other._order, other.reach = self.spatial_order, reach
         return other, kept
 
     def extend_factor(self, pivots: Tensor, triangle: Tensor, factor: Tensor, cols: slice) -> Tensor:
@@ -164,10 +168,19 @@ class FusedCovariance(Covariance):
         return super().extend_factor(pivots, triangle, factor, cols)
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
-        # The fused routine gives an item one thread and a working set that must stay in its cache.
-        if self.backend.cholesky and self.n <= (1536 if self.batch >= torch.get_num_threads() else 512):
+        most = _FUSED_CHOLESKY if self.batch >= torch.get_num_threads() else _FUSED_CHOLESKY_WITH_IDLE_THREADS
+        if self.backend.cholesky and self.n <= most:
             return self.backend.cholesky(self.points, self.params, self.table, noise)
         return super().cholesky(noise, report)
+
+    def cosine_sums(self, frequencies: Tensor, phases: Tensor, weights: Tensor) -> Tensor:
+        """weights @ cos(2 pi (frequencies @ points^T + phases)), as (r, n), for a single item."""
+        points = self.points[0, self.team.share(self.n)]
+        sums, each = points.new_empty(len(weights), len(points)), len(phases) * (_COSINE_FLOPS + 2 * len(weights))
+        launches = list(spans(len(points), max(64, self.profile.most_per_launch(each))))
+        for span in one_at_a_time(launches, self.device, self.progress, "random features"):
+            sums[:, span] = self.backend.cosine_matvec(points[span], frequencies, phases, weights)
+        return self.team.all_gather(sums, self.n)
 
     def _row_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:
         some, others, dims = self.points[:, rows], self.points[:, cols], self.points.shape[-1]

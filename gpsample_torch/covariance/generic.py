@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..backends import tiled_torch
 from ..backends.tiled_torch import TEMPORARIES, symmetric_matvec
-from ..certificate import UNIT_ROUNDOFF
+from ..certificate.rounding import UNIT_ROUNDOFF
 from ..checks import FINITE, Inspection
 from ..runtime.chunks import TILE_MEMORY, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
@@ -78,7 +78,7 @@ class GenericCovariance(Covariance):
             with torch.no_grad(), CheckedIndices():
                 if self.batch * self.n**2 > _ALWAYS_SMALL:
                     self._tile_arrays += self._arrays_allocated()
-                inspection.take("the kernel's diagonal", self.diagonal(), FINITE)
+                inspection.take("the kernel's diagonal", self.variances, FINITE)
 
     def _arrays_allocated(self) -> float:
         """By the kernel's forward, in float64 arrays of its result's size. A spectral mixture takes hundreds."""
@@ -112,13 +112,13 @@ class GenericCovariance(Covariance):
     def item(self, index: int) -> Self:
         if self._chosen is not None:
             return self
-        other = copy.copy(self)
+        other = self._copy()
         other.points, other._chosen = self.points[index, None], self._places[index, None]
         other.tensors = (other.points, *self.tensors[1:])
         return other
 
     def subsets(self, indices: Tensor) -> Self:
-        other = copy.copy(self.item(0))
+        other = self.item(0)._copy()
         other.points = self.points[0, indices]
         return other
 
@@ -143,7 +143,7 @@ class GenericCovariance(Covariance):
         half = some[:, len(some[0]) // 2 :]
         whole, part = self._evaluate(some, some), self._evaluate(half, some.flip(1)).flip(-1)
         scale = whole.diagonal(dim1=-2, dim2=-1).abs().amax(-1).clamp(min=1e-300)
-        if self.team.read(((whole - whole.mT).abs().amax((1, 2)) / scale).max()) > 1e-6:
+        if self.read(((whole - whole.mT).abs().amax((1, 2)) / scale).max()) > 1e-6:
             raise ValueError("the kernel is not symmetric, so it is not positive semidefinite: check its formula")
         moved = (whole[:, -part.shape[1] :] - part).abs()
         moved.diagonal(whole.shape[1] - part.shape[1], -2, -1).zero_()

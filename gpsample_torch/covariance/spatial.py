@@ -69,11 +69,12 @@ def search_launches(n: int, dims: int, count: int, profile: DeviceProfile) -> fl
     return 45 * 2 * leaves / _leaves_at_once(leaves, dims, count, profile) + 20 * math.log2(2 * leaves) ** 2 / 2
 
 
-def earlier_neighbours(points: Tensor, count: int) -> Tensor:
+def earlier_neighbours(points: Tensor, count: int, order: Tensor | None = None) -> Tensor:
     """(n, count): about the nearest points among each point's predecessors, nearest first, or -1.
 
     Points [m, 2m) search a k-d tree of the first 2m, so at least half of the candidates qualify, and each
     looks only in the leaves nearest to its own. A missed neighbour costs iterations, never accuracy.
+    `order` is the spatial order of all the points, if it is known.
     """
     n, dims = points.shape
     result = torch.full((n + 1, count), -1, device=points.device)  # padding writes to the last row
@@ -81,7 +82,7 @@ def earlier_neighbours(points: Tensor, count: int) -> Tensor:
     stop, profile = n, profile_of(points.device)
     while stop:
         start = stop // 2 if stop > searched * LEAF else 0
-        leaves = _leaves(spatial_order(points[:stop]))
+        leaves = _leaves(order if stop == n and order is not None else spatial_order(points[:stop]))
         low, high = _boxes(points, leaves)
         centres = (low + high) / 2
         newcomers = torch.where(leaves >= start, leaves, -1).sort(descending=True).values

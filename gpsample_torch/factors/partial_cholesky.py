@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..certificate import NotPositiveSemidefiniteError, summation_error
+from ..certificate import NotPositiveSemidefiniteError
+from ..certificate.rounding import summation_error
 from ..covariance.base import CACHED_RANK, Covariance
 from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
 from ..runtime import memory
@@ -15,6 +16,9 @@ from ..runtime.seeds import Stream, set_up_generator
 
 # A round stops once its pool has lost all but this share of its variance: by then it misrepresents the rest.
 _DEEPEST_ROUND = 1e-3
+_OVERSHOOT = 0.3  # the last round aims this far below the target, so that it seldom takes another
+# Candidates in a round, of which half are taken: enough for full matrix products, and cheap to choose among.
+_SMALLEST_POOL, _LARGEST_POOL = 96, 512
 _CLEARLY_NEGATIVE = 1e-6
 
 
@@ -29,7 +33,7 @@ class PartialCholesky:
         self.covariance, self.weights, self.ridge = covariance, weights, ridge
         self.holders = covariance.team if shared else ALONE
         self.mine = self.holders.share(covariance.n)
-        self.variances = covariance.diagonal()[0]
+        self.variances = covariance.variances[0]
         self.residual = self.variances.clone()
         self.pivots = weights.new_empty(0, dtype=torch.int64)
         self.exhausted = False
@@ -77,31 +81,49 @@ class PartialCholesky:
             grown[: self.rank] = self.rows
             self._rows = grown
 
+    def reserve_ahead(self, limit: int) -> None:
+        """On a CPU room is free until it is touched, and spares copies. A GPU copies fast, and would commit it."""
+        if self.room < _LARGEST_POOL // 2 and not self.covariance.profile.is_gpu:
+            self.reserve(min(limit, max(_LARGEST_POOL, 3 * self.rank)))
+
     def grow(self, limit: int, target: float = 0.0) -> None:
         """One round of pivots, up to a rank of `limit` or down to a trace of about `target`."""
         shares = self.residual.clamp(min=0) * self.weights / self.trace
         mass = (shares * 2**52).long().cumsum(0).double()  # in integers, which a GPU sums to the same bits each time
-        count = min(max(96, min(512, len(mass) // 16)), 16 + 2 * (limit - self.rank))
+        count = min(max(_SMALLEST_POOL, min(_LARGEST_POOL, len(mass) // 16)), 16 + 2 * (limit - self.rank))
         # Stratified draws, so that the pool covers the whole of the residual.
         offsets = torch.rand(count, dtype=mass.dtype, device=mass.device, generator=self._generator)
         levels = (torch.arange(count, dtype=mass.dtype, device=mass.device) + offsets) * (mass[-1] / count)
         pool = self.covariance.team.broadcast(torch.searchsorted(mass, levels).clamp_(max=len(mass) - 1))
-        self.add(pool, min(limit, self.rank + count // 2), max(_DEEPEST_ROUND, 0.3 * target / self.trace))
+        self.add(pool, min(limit, self.rank + count // 2), max(_DEEPEST_ROUND, _OVERSHOOT * target / self.trace))
+
+    def _residual_block(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """L's columns at these points, and K - L^T L among them."""
+        known = self._columns(points)
+        return known, torch.addmm(self.covariance.block(points, points)[0], known.T, known, alpha=-1)
 
     def add(self, pool: Tensor, limit: int, enough: float = 0.0) -> None:
-        """Takes pivots from `pool`, in one pass over L."""
+        """Chooses pivots from `pool`, and takes them in one pass over L."""
+        known, block = self._residual_block(pool)
+        kept = self._choose(block, pool, min(len(pool), limit - self.rank), enough)
+        self._append(pool[kept], known[:, kept], block[kept[:, None], kept])
+
+    def adopt(self, pivots: Tensor) -> None:
+        """Takes pivots that another factor of the same matrix has chosen, in their order."""
+        for span in spans(len(pivots), _LARGEST_POOL // 2):
+            if not self.exhausted:
+                self._append(pivots[span], *self._residual_block(pivots[span]))
+
+    def _append(self, points: Tensor, known: Tensor, block: Tensor) -> None:
+        """As many of the points as have a positive pivot."""
         team, before = self.covariance.team, self.rank
-        known = self._columns(pool)
-        block = torch.addmm(self.covariance.block(pool, pool)[0], known.T, known, alpha=-1)
-        kept = self._choose(block, pool, min(len(pool), limit - before), enough)
-        block = block[kept[:, None], kept]
         block.diagonal().add_(self.ridge)
         corner, failed_at = checked_cholesky(block)
-        size = len(kept) if (info := team.read(failed_at)) == 0 else info - 1
+        size = len(points) if (info := team.read(failed_at)) == 0 else info - 1
         if size == 0:
             self.exhausted = True
             return
-        chosen, known, corner = pool[kept[:size]], known[:, kept[:size]], team.broadcast(corner[:size, :size])
+        chosen, known, corner = points[:size], known[:, :size], team.broadcast(corner[:size, :size])
         if size > self.room:
             self.reserve(before + size)
         triangle_rows, pivots = torch.cat([known.T, corner], 1), torch.cat([self.pivots, chosen])
@@ -146,7 +168,7 @@ class PartialCholesky:
         self.history.append((self.rank, trace))
         self.exhausted = trace == 0 or self.rank == self.covariance.n
 
-    def amplification(self) -> Tensor:
+    def amplification(self) -> float:
         """sum_i weight_i s_i^2, with s_i = sqrt(K_ii) + sum_p |w_ip| sqrt(K_pp) for the interpolation weights w.
 
         An entry error e in the pivots' rows moves entry (i, j) of the residual by at most e s_i s_j.
@@ -159,7 +181,7 @@ class PartialCholesky:
         else:
             for span in spans(len(sizes), max(512, self.covariance.profile.chunk() // max(self.rank, 1))):
                 sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
-        return self.holders.all_reduce((sizes.square() * self.weights[self.mine]).sum())
+        return self.covariance.read(self.holders.all_reduce((sizes.square() * self.weights[self.mine]).sum()))
 
     def gradients(self, cotangents: Tensor, coefficients: Tensor) -> list[Tensor]:
         """Of sum(cotangents * expand(coefficients)) in the covariance's tensors, with the pivots fixed."""

@@ -1,5 +1,8 @@
 """The ways to draw. Pass one of these as `method=` to fix some of its settings."""
 
-from .options import CIQ, RFF, Cholesky, Lanczos, LowRank
+from .cholesky import Cholesky
+from .krylov import CIQ, Lanczos
+from .lowrank import LowRank
+from .rff import RFF
 
 __all__ = ["CIQ", "RFF", "Cholesky", "Lanczos", "LowRank"]

@@ -1,101 +1,123 @@
 """y = L^T z + sqrt(noise) v, with L grown until the trace of K - L^T L is small enough."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..certificate import Certificate, refusal, rounding_remedy, summation_error
+from ..certificate.ledger import Ledger
+from ..certificate.rounding import summation_error
+from ..checks import check_optional_counts
+from ..factors.decay import predicted_rank
 from ..factors.partial_cholesky import PartialCholesky
+from ..planning.costs import Cost, chunk_memory, factor_seconds, nominal_seconds
+from ..planning.method import Candidate, Gradients, Method, Outcome, Route
+from ..planning.probes import Probes
+from ..planning.problem import Problem
 from ..runtime import memory
 from ..runtime.progress import progress_bar
-from .options import LowRank
-from .problem import Gradients, Outcome, Problem, Route, noise_gradient
+from .noise import noise_gradient
 
-_TRACE_SHARE = 0.75  # the rest of the budget is kept for rounding
-
-
-def empty_factor(problem: Problem) -> PartialCholesky:
-    noise = problem.noise[0]
-    return PartialCholesky(problem.covariance, torch.ones_like(noise) if problem.summary.noise_free else 1 / noise)
-
-
-def trace_target(problem: Problem) -> float:
-    if problem.summary.noise_free:
-        return (_TRACE_SHARE * problem.rms) ** 2 * problem.covariance.n * problem.summary.variance
-    return _TRACE_SHARE * problem.tv * math.sqrt(8)
+_EXPLORATION = 0.35  # the largest share of the best plan's cost that may go on looking for a low rank
+_ROUND = 128  # about the pivots that one more round adds
+_ALWAYS_FITS = 2048  # points, at full rank
+_RETRIES = 3  # where rounding takes more than its share, each quarters the trace
+# Early extrapolations run high, so a rank is refused ahead only past this one, and if it is this far out of reach.
+_TRUSTED_RANK, _CLEARLY_BEYOND = 512, 8
 
 
-def predicted_rank(factor: PartialCholesky, target: float) -> float:
-    """Extrapolates the trace as exp(-c rank^p), with p fitted to the last rounds."""
-    start = factor.history[0][1]
-    if factor.trace <= target or factor.trace >= start:
-        return factor.rank if factor.trace <= target else math.inf
-    fallen, power = math.log(start / factor.trace), 0.5  # as for a smooth kernel in the plane
-    if earlier := [(rank, trace) for rank, trace in factor.history[1:-1] if trace < start]:
-        rank, trace = min(earlier, key=lambda seen: abs(seen[0] - 0.6 * factor.rank))
-        power = min(1.5, max(0.25, math.log(fallen / math.log(start / trace)) / math.log(factor.rank / rank)))
-    return factor.rank * (math.log(start / target) / fallen) ** (1 / power)
+def _cost(problem: Problem, rank: float) -> Cost:
+    covariance, size = problem.covariance, problem.covariance.points_held * rank
+    copy = 8 * size if covariance.profile.is_gpu else 0  # there the factor is copied as it grows
+    seconds = factor_seconds(covariance, rank) + nominal_seconds(covariance, flops=2 * size * problem.draws)
+    return Cost(seconds, 8 * (size + rank**2) + max(copy, chunk_memory(covariance, 2, size)))
 
 
-def affordable_rank(problem: Problem) -> int:
-    covariance, team = problem.covariance, problem.covariance.team
-    if covariance.n <= 2048:
-        return covariance.n
-    free = team.least(memory.available(covariance.device), covariance.device)
-    return min(covariance.n, int(free / 2 / (8 * covariance.n / team.size)))
+@dataclass(frozen=True)
+class LowRank(Method):
+    """Pivoted Cholesky, stopped once what is left cannot be detected."""
 
+    max_rank: int | None = None
+    """By default, what fits in half of the free memory."""
 
-def grow_towards(factor: PartialCholesky, target: float, limit: int, affordable: int) -> None:
-    """One round. A CPU makes room ahead, which is free until it is touched; a GPU copies fast, and would commit it."""
-    if factor.room < 256 and not factor.covariance.profile.is_gpu:
-        factor.reserve(min(affordable, max(512, 3 * factor.rank)))
-    factor.grow(limit, target)
+    direct = continues_probe = True
+
+    def __post_init__(self) -> None:
+        check_optional_counts(self, max_rank=1)
+
+    def _offer(self, probes: Probes) -> Candidate:
+        factor, target = probes.factor, probes.negligible_trace
+        if factor.exhausted or factor.trace <= target:
+            spent = factor_seconds(probes.covariance, factor.rank)
+            return Candidate(self, _cost(probes.problem, factor.rank)._replace(spent=spent))
+        return Candidate(self, _cost(probes.problem, min(predicted_rank(factor, target), probes.covariance.n)))
+
+    def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
+        needs_too_many_samples = probes.problem.square_root and probes.problem.summary.largest_noise > 0
+        return [] if needs_too_many_samples else [self._offer(probes)]
+
+    def refine(self, offers: list[Candidate], probes: Probes, rival: float) -> list[Candidate]:
+        """A decay can steepen, so a rank that is predicted to lose gets an allowance: more, the nearer it is."""
+        if not offers:
+            return []
+        while True:
+            predicted, spent = self._offer(probes).seconds, _cost(probes.problem, probes.factor.rank + _ROUND).seconds
+            promising = predicted <= rival or spent < _EXPLORATION * rival * (rival / predicted) ** 1.5
+            if not (promising and probes.grow_factor()):
+                break
+        left = probes.factor.trace / probes.negligible_trace
+        probes.notes.insert(0, f"rank {probes.factor.rank} leaves {left:.3g} times the trace allowed")
+        return [self._offer(probes)]
+
+    def set_up(self, problem: Problem, probes: Probes) -> Route:
+        covariance, n = problem.covariance, problem.covariance.n
+        limit = self.max_rank or (
+            n if n <= _ALWAYS_FITS else covariance.free_memory() / 2 / (8 * covariance.points_held)
+        )
+        return LowRankRoute(problem, probes.take_factor(), probes.negligible_trace, int(min(limit, n)))
 
 
 class LowRankRoute(Route):
-    def __init__(self, problem: Problem, options: LowRank, factor: PartialCholesky | None = None) -> None:
-        self.problem, self._factor = problem, factor or empty_factor(problem)
-        factor, summary, n = self._factor, problem.summary, problem.covariance.n
-        limit, target = min(options.max_rank or affordable_rank(problem), n), trace_target(problem)
-        self._grow(target, limit)
-        for _ in range(3):
-            tv, rms = self._bounds()
-            bound = rms if summary.noise_free else tv
-            if bound <= problem.allowed or factor.exhausted or factor.rank >= limit:
+    def __init__(self, problem: Problem, factor: PartialCholesky, target: float, limit: int) -> None:
+        self.problem, self._factor, summary = problem, factor, problem.summary
+        for _ in range(_RETRIES):
+            self._grow(target, limit)
+            ledger, target = self._ledger(), factor.trace / 4
+            if ledger.holds or factor.exhausted or factor.rank >= limit:
                 break
-            self._grow(factor.trace / 4, limit)
-        if not bound <= problem.allowed:
-            remedy = rounding_remedy(summary.noise_free) + ', or use method="auto"'
+        if not ledger.holds:
+            remedy = problem.promise.rounding_remedy + ', or use method="auto"'
             if factor.rank >= limit and not factor.exhausted:
                 remedy = f'it stopped at its limit of rank {limit}; raise max_rank, or use method="auto" or "ciq"'
-            raise refusal("the low-rank method", bound, problem.allowed, summary.noise_free, remedy)
-        self._noisy = not summary.noise_free or problem.covariance.team.read(problem.noise.max()) > 0
-        self.base_size, self.largest_deviation = factor.rank + n * self._noisy, math.sqrt(summary.largest_variance)
-        self._certificate = Certificate(
-            tv, rms, method="lowrank", backend=problem.covariance.backend.name, rank=factor.rank,
-            noise_free=summary.noise_free,
-        )  # fmt: skip
+            raise ledger.refusal("the low-rank method", remedy)
+        self._noisy, self.ledgers = summary.largest_noise > 0, [ledger]
+        self.base_size = factor.rank + summary.n * self._noisy
+        self.largest_deviation = math.sqrt(summary.largest_variance)
+        self._certificate = ledger.certificate(
+            method="lowrank", backend=problem.covariance.backend.name, rank=factor.rank
+        )
 
     def _grow(self, target: float, limit: int) -> None:
-        factor, n = self._factor, self.problem.covariance.n
-        with progress_bar(self.problem.progress, "low-rank factor") as report:
+        factor, covariance, n = self._factor, self.problem.covariance, self.problem.covariance.n
+        with progress_bar(covariance.progress, "low-rank factor") as report:
             while factor.trace > target and factor.rank < limit and not factor.exhausted:
-                grow_towards(factor, target, limit, limit)
-                expected = min(predicted_rank(factor, target), n)
+                factor.reserve_ahead(limit)
+                factor.grow(limit, target)
+                predicted = predicted_rank(factor, target)
+                expected = min(predicted, n)
                 report((factor.rank / max(expected, 1)) ** 2)
-                # Early extrapolations run high, so only a rank far out of reach is refused ahead.
-                if factor.rank >= 512 and limit < n and min(predicted_rank(factor, target) / 8, n) > limit:
+                if factor.rank >= _TRUSTED_RANK and limit < min(predicted / _CLEARLY_BEYOND, n):
                     purpose = f"a low-rank factor of rank {expected:,.0f} or so"
-                    memory.require(8 * n * expected, factor.weights.device, purpose, 'use method="auto" or "ciq"')
+                    memory.require(8 * n * expected, covariance.device, purpose, 'use method="auto" or "ciq"')
 
-    def _bounds(self) -> tuple[float, float]:
-        factor, summary, covariance = self._factor, self.problem.summary, self.problem.covariance
-        error = summary.entry_error + summation_error(factor.rank)
-        amplified, least_weight = covariance.team.read(torch.stack([factor.amplification(), factor.weights.min()]))
-        rounding, scale = error * amplified, covariance.n * summary.variance * least_weight
-        rms = math.sqrt((factor.trace + rounding) / scale) + math.sqrt(math.sqrt(factor.rank) * rounding / scale)
-        return 1.0 if summary.noise_free else min(1.0, (factor.trace + 3 * rounding) / math.sqrt(8)), rms
+    def _ledger(self) -> Ledger:
+        """Rounding moves the remainder's weighted trace by at most error * amplification."""
+        factor, summary, promise = self._factor, self.problem.summary, self.problem.promise
+        moved = (summary.entry_error + summation_error(factor.rank)) * factor.amplification()
+        rounding = promise.remainder("rounding", summary, moved)
+        rounding = rounding._replace(tv=3 * rounding.tv, rms=math.sqrt(math.sqrt(factor.rank) * rounding.nuclear))
+        return self.problem.ledger.plus(promise.remainder("truncation", summary, factor.trace), rounding)
 
     def draw(self, base: Tensor, keep: bool) -> Outcome:
         factor, noise = self._factor, self.problem.noise

@@ -1,31 +1,54 @@
-"""Random Fourier features, streamed so that the n-by-D matrix never exists."""
+"""y = sqrt(2 s / D) sum_j (a_j cos(w_j . x) + b_j sin(w_j . x)) + sqrt(noise) v, for outputscale s and D features.
+
+The w_j come from the kernel's spectral density. The features are streamed, so the n-by-D matrix never exists.
+"""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..backends.description import MATERN12, MATERN32, MATERN52, RBF, RQ
 from ..bounds import rff_features
-from ..certificate import (
-    FAILURE_PROBABILITY,
-    UNIT_ROUNDOFF,
-    Certificate,
-    CertificationError,
-    summation_error,
-    tv_of_perturbation,
-)
+from ..certificate import CertificationError
+from ..certificate.ledger import Ledger
+from ..certificate.record import FAILURE_PROBABILITY
+from ..certificate.rounding import UNIT_ROUNDOFF, summation_error
+from ..certificate.terms import Term, nuclear_norm
+from ..checks import check_optional_counts
 from ..covariance.fused import FusedCovariance
+from ..planning.method import Gradients, Method, Outcome, Route
+from ..planning.probes import Probes
+from ..planning.problem import Problem
 from ..runtime import memory
 from ..runtime.chunks import spans
-from ..runtime.progress import progress_bar
 from ..runtime.seeds import Stream, set_up_generator
-from .options import RFF
-from .problem import Gradients, Outcome, Problem, Route, noise_gradient
+from .noise import noise_gradient
 
 _SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 # Past these, the D that the lemma asks for is refused: any other method is cheaper by far.
 _MOST_FEATURES, _MOST_EVALUATIONS = 2**25, 2**34
+_ROOM_FOR_ROUNDING = 2e-4  # more features than the lemma asks for, as a share
+_MOST_NUCLEAR = 2.0  # two covariances of equal trace are no further apart
+
+
+@dataclass(frozen=True)
+class RFF(Method):
+    """Random Fourier features."""
+
+    features: int | None = None
+    """An even number, half sines and half cosines. Fixes the fidelity; by default it comes from the lemma."""
+    seed: int = 0
+    """Picks the frequencies, which all draws of one prior share."""
+
+    def __post_init__(self) -> None:
+        check_optional_counts(self, features=2, seed=0)
+        if self.features is not None and self.features % 2:
+            raise ValueError(f"features must be even, as sines and cosines come in pairs, got {self.features}")
+
+    def set_up(self, problem: Problem, probes: Probes) -> Route:
+        return RFFRoute(problem, self)
 
 
 def _frequencies(kind: int, params: Tensor, count: int, dims: int, seed: int) -> Tensor:
@@ -42,14 +65,14 @@ def _frequencies(kind: int, params: Tensor, count: int, dims: int, seed: int) ->
 
 class RFFRoute(Route):
     def __init__(self, problem: Problem, options: RFF) -> None:
-        covariance, summary, n = problem.covariance, problem.summary, problem.covariance.n
+        covariance, n = problem.covariance, problem.covariance.n
         if not (isinstance(covariance, FusedCovariance) and covariance.is_radial and not covariance.periodic_radii):
             raise ValueError(
                 "random Fourier features need a kernel with a known spectral density, which is one scaled RBF, "
                 'Matérn or RQ kernel: use method="auto" for this one'
             )
         self.problem, self._covariance, self._seed = problem, covariance, options.seed
-        self._scale = covariance.team.read(covariance.params[0, 0])
+        self._scale = covariance.read(covariance.params[0, 0])
         self._features = options.features or self._features_from_lemma()
         self.base_size = self._features + n
         dims = covariance.points.shape[-1]
@@ -57,48 +80,48 @@ class RFFRoute(Route):
             8 * self._features * (dims + 4), covariance.device, f"D = {self._features:,}", "use fewer features"
         )
         self._waves = self._draw_waves(covariance.params[0])
+        ledger = self._ledger()
+        if not (ledger.holds or options.features):
+            raise ledger.refusal(f"D = {self._features:,}", 'use method="auto"')
+        self.ledgers = [ledger]
+        self._certificate = ledger.certificate(
+            failure_probability=FAILURE_PROBABILITY, method="rff", backend=covariance.backend.name, rank=self._features
+        )
 
+    def _ledger(self) -> Ledger:
+        """Both errors are bounds on every entry, over the outputscale. The features' is Hoeffding's."""
+        covariance, summary = self._covariance, self.problem.summary
+        n, dims = covariance.points.shape[1:]
         # A phase is right to a few roundings of its largest term.
-        sizes = (self._waves.abs() @ covariance.points[0].abs().amax(0)).mean()
-        rounding = 2 * (math.tau * (dims + 6) * UNIT_ROUNDOFF * (covariance.team.read(sizes) + 1))
-        rounding += 2 * summation_error(self._features)
+        turns = covariance.read((self._waves.abs() @ covariance.points[0].abs().amax(0)).mean()) + 1
+        rounding = 2 * (math.tau * (dims + 6) * UNIT_ROUNDOFF * turns + summation_error(self._features))
         deviation = math.sqrt(8 * math.log(n / math.sqrt(FAILURE_PROBABILITY)) / self._features)
-        tv = 1.0
-        if not summary.noise_free:
-            ratio = n * self._scale / summary.least_noise
-            tv = min(1.0, deviation * ratio / math.sqrt(8) + tv_of_perturbation(rounding * ratio))
-        if tv > problem.tv and not options.features:
-            raise CertificationError(f'D = {self._features:,} reached a bound of {tv:.3g}: use method="auto"')
-        rms = math.sqrt(min(2.0, (deviation + rounding) * math.sqrt(n)))
-        self._certificate = Certificate(
-            tv,
-            rms,
-            FAILURE_PROBABILITY,
-            "rff",
-            covariance.backend.name,
-            rank=self._features,
-            noise_free=summary.noise_free,
+        whitened = n * self._scale / summary.least_noise if summary.least_noise else math.inf
+        nuclear = min(_MOST_NUCLEAR, nuclear_norm(deviation, n))
+        return self.problem.ledger.plus(
+            Term("features", nuclear=nuclear, tv=deviation * whitened / math.sqrt(8)),
+            Term("rounding", rounding * whitened, min(_MOST_NUCLEAR - nuclear, nuclear_norm(rounding, n))),
         )
 
     def _features_from_lemma(self) -> int:
         problem, n = self.problem, self.problem.covariance.n
         remedy = 'use method="auto", or RFF(features=D) to accept a weaker bound'
-        if problem.summary.noise_free:
+        if problem.summary.least_noise == 0:
             raise CertificationError(f"with zero noise no number D of random features has a TV bound: {remedy}")
-        scale = max(self._scale, 1e-300)
-        needed = rff_features(n, problem.summary.least_noise, problem.tv, FAILURE_PROBABILITY, outputscale=scale)
+        scale, tv = max(self._scale, 1e-300), problem.with_noise.tolerance
+        needed = rff_features(n, problem.summary.least_noise, tv, FAILURE_PROBABILITY, outputscale=scale)
         if needed > _MOST_FEATURES or needed * n > _MOST_EVALUATIONS:
             raise CertificationError(
-                f"tv={problem.tv:g} needs D = {needed} ({needed:.2g}) random features, which is out of reach: {remedy}"
+                f"tv={tv:g} needs D = {needed} ({needed:.2g}) random features, which is out of reach: {remedy}"
             )
-        return needed + 2 * math.ceil(needed * 1e-4)  # room for the rounding term
+        return needed + 2 * math.ceil(needed * _ROOM_FOR_ROUNDING / 2)
 
     def _draw_waves(self, params: Tensor) -> Tensor:
         kind, dims = self._covariance.factors[0].kind, self._covariance.points.shape[-1]
         return _frequencies(kind, params, self._features // 2, dims, self._seed)
 
     def draw(self, base: Tensor, keep: bool) -> Outcome:
-        covariance, noise, team, n = self._covariance, self.problem.noise, self._covariance.team, self._covariance.n
+        covariance, noise = self._covariance, self.problem.noise
         weights, white = base[0, :, : self._features], base[0, :, self._features :]
         if len(weights) == 1:  # a cos + b sin is one shifted cosine
             cosines, sines = weights.chunk(2, -1)
@@ -106,13 +129,7 @@ class RFFRoute(Route):
         else:
             waves, amplitudes = self._waves.repeat(2, 1), weights
             phases = torch.cat([waves.new_zeros(len(self._waves)), waves.new_full((len(self._waves),), -0.25)])
-        points = covariance.points[0, team.share(n)]
-        sums = points.new_empty(len(weights), len(points))
-        with progress_bar(self.problem.progress, "random features") as report:
-            for span in spans(len(points), max(4096, 2**33 // (len(waves) * (16 + len(weights))))):
-                sums[:, span] = covariance.backend.cosine_matvec(points[span], waves, phases, amplitudes)
-                report(span.stop / len(points))
-        sums = team.all_gather(sums, n)
+        sums = covariance.cosine_sums(waves, phases, amplitudes)
         gain = math.sqrt(2 * self._scale / self._features)
 
         def pullback(cotangent: Tensor, everything: bool) -> Gradients:

@@ -1,10 +1,12 @@
 """The interface of a preconditioner, and the simplest one."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..certificate.promises import Summary
 from ..covariance.base import Covariance
 from ..factors.partial_cholesky import PartialCholesky
 from ..runtime.progress import Report
@@ -41,15 +43,18 @@ class Product(NamedTuple):
         return second.solve(first.solve(vectors, transposed), transposed)
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Request:
     covariance: Covariance
     noise: Tensor
     """(n,), positive: any jitter is in it."""
+    summary: Summary
     rank: int
     neighbours: int
     remove_low_rank: bool
     """Whether the low-rank part is to be drawn on its own, instead of going into S."""
-    entry_error: float
+    pivots: Tensor | None
+    """Those that the planner has chosen already."""
     report: Report
 
 
@@ -57,7 +62,7 @@ class Preconditioner(NamedTuple):
     """S, for the matrix M = K + noise - L^T L, where L is `removed`, or absent."""
 
     factor: Factor
-    excess: Tensor | None
+    excess: float | None
     """If S^-1 M S^-T is known to be the identity plus a semidefinite matrix, a bound on that one's trace."""
     rank: int = 0
     removed: PartialCholesky | None = None
@@ -69,4 +74,4 @@ Builder = Callable[[Request], Preconditioner]
 
 
 def noise_only(request: Request) -> Preconditioner:
-    return Preconditioner(Diagonal(request.noise.sqrt()), (request.covariance.diagonal()[0] / request.noise).sum())
+    return Preconditioner(Diagonal(request.noise.sqrt()), request.summary.whitened_trace)

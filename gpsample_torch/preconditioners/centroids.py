@@ -38,7 +38,7 @@ def _landmarks(covariance: Covariance, indices: Tensor, ridge: float) -> Landmar
     matrix = covariance.block(indices, indices)[0]
     matrix.diagonal().add_(ridge)
     upper, failed = checked_cholesky(matrix.T, upper=True)
-    return None if covariance.team.read(failed) else Landmarks(covariance, indices, upper.T)
+    return None if covariance.read(failed) else Landmarks(covariance, indices, upper.T)
 
 
 def _centroids(covariance: Covariance, sample: Tensor, count: int) -> Tensor:
@@ -69,7 +69,7 @@ def find_centroids(covariance: Covariance, rank: int, ridge: float) -> Landmarks
         return None
     trial = sample[rank : rank + _TRIAL_POINTS]
     columns = torch.linalg.solve_triangular(seeds.triangle, covariance.block(seeds.indices, trial)[0], upper=False)
-    explained = team.read(columns.square().sum() / covariance.diagonal()[0, trial].sum())
+    explained = team.read(columns.square().sum() / covariance.variances[0, trial].sum())
     if not suits_centroids(covariance, rank, 1 - explained):
         return None
     joint = covariance.extended(_centroids(covariance, sample[: _CLUSTER_SIZE * rank], rank))

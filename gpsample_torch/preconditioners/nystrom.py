@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..certificate import summation_error
+from ..certificate.rounding import summation_error
 from ..factors.partial_cholesky import PartialCholesky
 from ..runtime import memory
 from ..runtime.chunks import spans
@@ -21,16 +21,11 @@ _LEVEL_SHARE, _LEAST_LEVEL = 0.7, 4
 _MOST_DISTORTION = 2e-3
 
 
-def _mass(request: Request) -> float:
-    """The trace of K over the noise."""
-    return request.covariance.team.read((request.covariance.diagonal()[0] / request.noise).sum())
-
-
 def _ridge(request: Request) -> float:
     """It outweighs the rounding in the landmarks' rows."""
-    largest = request.covariance.team.read(request.covariance.diagonal().max())
-    error = request.entry_error + summation_error(request.rank)
-    return max(0.0, error * request.rank * largest * (1 + error * _mass(request) / RESIDUAL_SLACK))
+    summary, largest = request.summary, request.covariance.read(request.covariance.variances.max())
+    error = summary.entry_error + summation_error(request.rank)
+    return max(0.0, error * request.rank * largest * (1 + error * summary.whitened_trace / RESIDUAL_SLACK))
 
 
 def _storage(request: Request) -> tuple[torch.dtype, float]:
@@ -38,7 +33,9 @@ def _storage(request: Request) -> tuple[torch.dtype, float]:
 
     Float32 halves the memory, and the time of each pass where the back end can read it directly.
     """
-    distortion = 2**-23 * math.sqrt(_mass(request) + len(request.noise))  # twice the rounding of ||U||_F
+    distortion = 2**-23 * math.sqrt(
+        request.summary.whitened_trace + len(request.noise)
+    )  # twice the rounding of ||U||_F
     compact = request.covariance.backend.project is not None and distortion <= _MOST_DISTORTION
     return (torch.float32, distortion) if compact else (torch.float64, 0.0)
 
@@ -51,14 +48,16 @@ def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
 
 def grown_factor(request: Request, shared: bool = True) -> PartialCholesky:
     factor = start_factor(request, shared)
+    if request.pivots is not None:
+        factor.adopt(request.pivots[: request.rank])
     while factor.rank < request.rank and not factor.exhausted:
         factor.grow(request.rank)
         request.report((factor.rank / request.rank) ** 2)
     return factor
 
 
-def _trace_left(request: Request, residual: Tensor) -> Tensor:
-    return (residual.clamp(min=0) / request.noise).sum() + RESIDUAL_SLACK * len(request.noise)
+def _trace_left(request: Request, residual: Tensor) -> float:
+    return request.covariance.read((residual.clamp(min=0) / request.noise).sum()) + RESIDUAL_SLACK * len(request.noise)
 
 
 def _levelled(request: Request, rows: Tensor, distortion: float, residual: Tensor) -> Preconditioner:
@@ -68,7 +67,7 @@ def _levelled(request: Request, rows: Tensor, distortion: float, residual: Tenso
     others, and the solver would pay for the wider spectrum. C >= S S^T holds at any higher level.
     """
     covariance, trace = request.covariance, _trace_left(request, residual)
-    level = _LEVEL_SHARE * covariance.team.read(trace) / covariance.n
+    level = _LEVEL_SHARE * trace / covariance.n
     level = level if level >= _LEAST_LEVEL else 1.0
     factor = Product(Diagonal(request.noise.sqrt()), LowRankUpdate(rows, level, covariance, covariance.team))
     return Preconditioner(factor, trace + len(rows) * (level - 1), len(rows), distortion=distortion)
@@ -97,7 +96,7 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
         block, explained[span] = landmarks.columns(points)
         rows[:, span] = block.div_(deviations[points])
         request.report(span.stop / count)
-    residual = covariance.diagonal()[0] - covariance.team.all_gather(explained, covariance.n)
+    residual = covariance.variances[0] - covariance.team.all_gather(explained, covariance.n)
     return _levelled(request, rows, distortion, residual)
 
 
@@ -105,7 +104,7 @@ def build(request: Request) -> Preconditioner:
     # A part that is drawn on its own needs gradients, which only pivots among the points provide.
     if not request.remove_low_rank:
         covariance, rank = request.covariance, request.rank
-        size = rank * (_storage(request)[0].itemsize * covariance.n / covariance.team.size + 24 * rank)
+        size = rank * (_storage(request)[0].itemsize * covariance.points_held + 24 * rank)
         memory.require(size, covariance.device, f"a factor of rank {rank}", "lower the rank")
         if centroids := find_centroids(covariance, rank, _ridge(request)):
             return _on_landmarks(request, centroids)

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from ..certificate import CertificationError, NotPositiveSemidefiniteError, rounding_remedy
+from ..certificate import CertificationError, NotPositiveSemidefiniteError
+from ..certificate.promises import TotalVariation
 from ..covariance.base import Covariance
-from ..covariance.spatial import earlier_neighbours, search_launches, spatial_order
+from ..covariance.spatial import earlier_neighbours, search_launches
 from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
 from ..runtime.chunks import TILE_MEMORY, spans
@@ -69,7 +70,8 @@ def build(request: Request) -> Preconditioner:
     team, generator = covariance.team, set_up_generator(device, Stream.VECCHIA_ORDER)
     order = team.broadcast(torch.randperm(n, generator=generator, device=device))  # maximin saves next to nothing
     own = torch.arange(n, device=device)[:, None]
-    columns = team.broadcast(torch.cat([earlier_neighbours(covariance.points[0, order], count), own], 1))
+    neighbours = earlier_neighbours(covariance.points[0, order], count, order.argsort()[covariance.spatial_order])
+    columns = team.broadcast(torch.cat([neighbours, own], 1))
     absent, columns = columns < 0, torch.where(columns < 0, own, columns)
     weights, failed = request.noise.new_zeros(columns.shape), request.noise.new_zeros(())
     for span in list(spans(n, _points_at_once(covariance, count, request.rank)))[team.rank :: team.size]:
@@ -78,9 +80,9 @@ def build(request: Request) -> Preconditioner:
         request.report(span.stop / n)
     if team.read(team.all_reduce(failed)):
         if covariance.always_semidefinite:
-            raise CertificationError(f"a Vecchia neighbourhood is singular: {rounding_remedy(False)}")
+            raise CertificationError(f"a Vecchia neighbourhood is singular: {TotalVariation.rounding_remedy}")
         raise NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")
-    sparse = SparseInverseFactor(order, columns, team.all_reduce(weights), spatial_order(covariance.points[0]))
+    sparse = SparseInverseFactor(order, columns, team.all_reduce(weights), covariance.spatial_order)
     if factor is None or factor.rank == 0:
         return Preconditioner(sparse, None)
     if request.remove_low_rank:

@@ -184,9 +184,7 @@ def test_ctrl_c_is_heard_inside_a_long_native_call(earlier):
         "Covariance.pieces = lambda *_: print('starting', flush=True) or 1"
     )
     command = "sample --n 1000000 --dim 30 --kernel matern12 --noise 1 --method ciq --out a.npy"
-    patch += (
-        "; from gpsample_torch.methods import CIQ, options; options.BY_NAME['ciq'] = CIQ('none', precision='float64')"
-    )
+    patch += "; from gpsample_torch.methods import CIQ, table; table.METHODS['ciq'] = CIQ('none', precision='float64')"
     with start(patch, command) as process:
         try:
             while (line := process.stdout.readline()) and line != "starting\n":

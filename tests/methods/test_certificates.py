@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from bench.workloads import WORKLOADS
 from gpsample_torch import CertificationError, GPPriorSampler, bounds
-from gpsample_torch.methods import CIQ, RFF, Lanczos, LowRank, shifted
+from gpsample_torch.methods import CIQ, RFF, Lanczos, LowRank
+from gpsample_torch.methods.krylov import shifted
 from gpsample_torch.runtime import device as profiles
 
 from ..reference import KERNELS, METHODS, PRECONDITIONED, assert_certified, dense, named, pinsker, randomised, read_off
@@ -132,8 +133,8 @@ def test_skipped_tiles_are_paid_for(device):
 def test_the_sharper_rounding_term_for_a_narrow_kernel():
     x = torch.linspace(0, 300, 300, dtype=torch.float64)
     prior = GPPriorSampler("matern12", 3e-9, lengthscale=0.5, method=CIQ("vecchia", neighbours=3)).prepare(x)
-    mass = prior._covariance.error_norm(torch.ones_like(x))
-    torch.testing.assert_close(mass, named("matern12", x, 0.5).sqrt().norm())
+    norm = prior._covariance.error_norm(torch.ones_like(x))
+    torch.testing.assert_close(x.new_tensor(norm), named("matern12", x, 0.5).sqrt().norm())
     assert prior._covariance.entry_error() * 300 / 3e-9 > 0.03  # which the trace alone could not certify
     assert_certified(prior, named("matern12", x, 0.5, noise=3e-9))
 

@@ -5,6 +5,7 @@ import torch
 
 from gpsample_torch import GPPriorSampler, ops
 from gpsample_torch.methods import CIQ, RFF, Lanczos
+from gpsample_torch.preconditioners import BUILDERS, whitened
 
 from ..reference import KERNELS, PRECONDITIONED, named, randomised
 
@@ -50,11 +51,9 @@ def test_triton_gradients_match_torch():
 
 @pytest.mark.parametrize("route", ["nystrom", "id", "vecchia", "nystrom+vecchia"])
 def test_gradcheck_with_the_preconditioner_held_fixed(route, monkeypatch):
-    from gpsample_torch.methods import krylov, whitened
-
     method, held = PRECONDITIONED[route], {}
-    build, spectrum = krylov.BUILDERS[method.preconditioner], whitened.Whitened.spectrum
-    monkeypatch.setitem(krylov.BUILDERS, method.preconditioner, lambda request: held.setdefault("S", build(request)))
+    build, spectrum = BUILDERS[method.preconditioner], whitened.Whitened.spectrum
+    monkeypatch.setitem(BUILDERS, method.preconditioner, lambda request: held.setdefault("S", build(request)))
     monkeypatch.setattr(whitened.Whitened, "spectrum", lambda *a: held.setdefault("c", spectrum(*a)))
     z = torch.randn(2, 100, dtype=torch.float64)
 

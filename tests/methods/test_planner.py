@@ -4,7 +4,9 @@ import torch
 from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler
 from gpsample_torch.methods import CIQ, Cholesky, LowRank
-from gpsample_torch.methods.planner import make_plan, memory_allowance
+from gpsample_torch.methods.table import resolve
+from gpsample_torch.planning.planner import make_plan
+from gpsample_torch.planning.probes import Probes, memory_allowance
 from gpsample_torch.runtime import memory
 from gpsample_torch.validation import validate
 
@@ -12,7 +14,7 @@ from gpsample_torch.validation import validate
 @torch.no_grad()
 def choice(name, n, draws=1):
     problem = WORKLOADS[name].sampler()._specify(WORKLOADS[name].points(n), draws)[0].problem
-    return make_plan(problem, None, memory_allowance(problem)).candidates[0].method
+    return make_plan(resolve("auto"), Probes(problem, memory_allowance(problem))).candidates[0].method
 
 
 @pytest.mark.parametrize(

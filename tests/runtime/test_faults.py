@@ -12,7 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from bench.simulation import as_card
 from gpsample_torch import CertificationError, GPPriorSampler
 from gpsample_torch.covariance.base import Covariance
-from gpsample_torch.methods import CIQ, RFF, lowrank
+from gpsample_torch.factors.partial_cholesky import PartialCholesky
+from gpsample_torch.methods import CIQ, RFF
 from gpsample_torch.methods.cholesky import CholeskyRoute
 from gpsample_torch.runtime import device, memory
 from gpsample_torch.runtime.ranks import Team
@@ -84,7 +85,7 @@ def test_a_dense_batch_that_runs_out_of_memory_is_planned_item_by_item(monkeypat
         GPPriorSampler("matern52", 0.1, method="cholesky", backend="torch").prepare(x)
 
 
-@pytest.mark.parametrize("victim", [(CholeskyRoute, "__init__"), (lowrank, "grow_towards")], ids=["set-up", "probe"])
+@pytest.mark.parametrize("victim", [(CholeskyRoute, "__init__"), (PartialCholesky, "grow")], ids=["set-up", "probe"])
 def test_the_next_candidate_is_tried_after_running_out_of_memory(victim, monkeypatch):
     sampler, x = GPPriorSampler("matern12", 0.01), torch.rand(2500, 5, dtype=torch.float64)
     assert sampler.prepare(x, draws=500).explain().startswith("Cholesky")

@@ -12,14 +12,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..certificate import NotPositiveSemidefiniteError
-from ..linalg.msminres import ShiftedSolver, reciprocal_or_zero
-from ..linalg.quadrature import Quadrature
-from ..runtime.chunks import spans
-from ..runtime.progress import Report
-from .whitened import Whitened
+from ...certificate import NotPositiveSemidefiniteError
+from ...linalg.msminres import ShiftedSolver, reciprocal_or_zero
+from ...linalg.quadrature import Quadrature
+from ...preconditioners.whitened import Whitened
+from ...runtime.chunks import spans
+from ...runtime.progress import Report
+
+SOLVED_AT_ONCE = 2**24
+"""Numbers in one of the solver's arrays."""
+SOLVER_ARRAYS = 5
+"""Two directions, the solution, and while it is confirmed its residual and product."""
 
 _REFINEMENTS = 4
+# The recurrence stops below the tolerance, since the true residual is a little above its own: more so in float32.
+_FLOAT64_AIM, _FLOAT32_AIM = 0.97, 0.8
+# A refinement aims at these shares of the tolerance: one split as the shifts' errors are, and one evenly.
+_PROPORTIONAL_TARGET, _EVEN_TARGET = 0.7, 0.2
+_BELOW_FLOOR = 0.99  # a Ritz value under this share of the proven floor is no rounding error
+_HARMLESS_FLOAT32 = 0.2  # of the tolerance, even if the error were amplified by the worst case
 _FLOAT32_SHARE = 1.2  # of the tolerance, by an estimate that errs high
 _CONFIRMED_AT_ONCE = 2**23
 _CACHED_VECTORS = 192  # on a CPU, a product with more costs more for each
@@ -37,7 +48,7 @@ class Precision(NamedTuple):
     """Use float32 from the start and mend the result by refinement, as pays where float64 is slow."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ShiftedSystems:
     """(B + t_q I) x_q = b, for B = A - split * I with its spectrum above `floor`."""
 
@@ -65,7 +76,7 @@ class ShiftedSystems:
 
     def solve(self, rhs: Tensor, tally: Tally, report: Report) -> Tensor:
         """(r, Q, n), by the recurrence's own account."""
-        margin = 0.8 if math.isfinite(self.precision.float32_error) else 0.97
+        margin = _FLOAT32_AIM if math.isfinite(self.precision.float32_error) else _FLOAT64_AIM
         tolerance = 1e-14 if self.iterations else min(margin, self.aim) * self.tolerance
         return self._iterate(rhs, self.rule.shifts, self.gains, tolerance, self.precision, tally, report)
 
@@ -77,11 +88,12 @@ class ShiftedSystems:
             shares = torch.linalg.vector_norm(residuals, dim=-1) * self.gains
             shares *= reciprocal_or_zero(torch.linalg.vector_norm(rhs, dim=-1, keepdim=True))
             errors = shares.sum(-1)
-            largest = self.whitened.covariance.team.read(errors.max())
+            largest = self.whitened.covariance.read(errors.max())
             if self.iterations or not attempts_left or not self.tolerance < largest < math.inf:
                 break
-            # Each shift now has a right-hand side of its own. The targets sum to at most 0.9 of the tolerance.
-            targets = self.tolerance * (0.7 * shares * reciprocal_or_zero(errors)[:, None] + 0.2 / len(self.gains))
+            # Each shift now has a right-hand side of its own.
+            portions = shares * reciprocal_or_zero(errors)[:, None]
+            targets = self.tolerance * (_PROPORTIONAL_TARGET * portions + _EVEN_TARGET / len(self.gains))
             gains = (shares / targets * (errors > self.tolerance)[:, None])[..., None]
             precision = self.precision if attempts_left > 1 else Precision()
             corrections = self._iterate(residuals, self.rule.shifts[:, None], gains, 1.0, precision, tally, report)
@@ -108,12 +120,12 @@ class ShiftedSystems:
         report: Report,
     ) -> Tensor:
         covariance = self.whitened.covariance
-        solver = self.solver(
-            rhs, shifts - self.split, gains, tolerance, 0.99 * (self.split + self.floor), covariance.backend.minres_step
-        )
+        lowest = _BELOW_FLOOR * (self.split + self.floor)
+        solver = self.solver(rhs, shifts - self.split, gains, tolerance, lowest, covariance.backend.minres_step)
         # In exact arithmetic n steps would do; rounding delays that, by more the worse the conditioning.
         limit = self.iterations or int(min(40 * math.sqrt(self.ceiling / self.floor), 50 * covariance.n + 5000)) + 64
-        single = precision.eager or precision.float32_error <= 0.2 * tolerance * self.floor / self.ceiling**0.5
+        harmless = _HARMLESS_FLOAT32 * tolerance * self.floor / self.ceiling**0.5
+        single = precision.eager or precision.float32_error <= harmless
         first_error, interval = math.inf, covariance.check_interval(rhs.numel() // covariance.n)
         for step in range(1, limit + 1):
             solver.advance(functools.partial(self.whitened.times, single=single))
@@ -121,7 +133,7 @@ class ShiftedSystems:
             tally.used_float32 |= single
             if step % interval and step < limit:
                 continue
-            running, below_floor, error, inverse = covariance.team.read(solver.progress())
+            running, below_floor, error, inverse = covariance.read(solver.progress())
             if below_floor and single:
                 return self._iterate(rhs, shifts, gains, tolerance, Precision(), tally, report)
             if below_floor and math.isnan(error):

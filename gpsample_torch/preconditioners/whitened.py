@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..certificate import FAILURE_PROBABILITY, CertificationError, NotPositiveSemidefiniteError
+from ..certificate import CertificationError, NotPositiveSemidefiniteError
+from ..certificate.record import FAILURE_PROBABILITY
 from ..covariance.base import Covariance
 from ..linalg.msminres import Matvec
 from ..linalg.spectrum import Enclosure, enclosures
-from ..preconditioners.base import Diagonal, Preconditioner
-from ..preconditioners.nystrom import RESIDUAL_SLACK
 from ..runtime.progress import Report
 from ..runtime.seeds import Stream, set_up_generator
+from .base import Diagonal, Preconditioner
+from .nystrom import RESIDUAL_SLACK
 
 PROBES = 4
 _MOST_PROBE_STEPS = 2000
@@ -27,15 +28,29 @@ class Spectrum(NamedTuple):
     trace: float
     failure_probability: float = 0.0
 
+    def widened(self, margin: float) -> "Spectrum":
+        return self._replace(lo=self.lo * (1 - margin), hi=self.hi * (1 + margin), trace=self.trace * (1 + margin))
+
 
 class Whitened:
     def __init__(self, covariance: Covariance, noise: Tensor, preconditioner: Preconditioner) -> None:
         self.covariance, self.noise, self.preconditioner = covariance, noise, preconditioner
 
+    def _common(self, vectors: Tensor) -> Tensor:
+        """The ranks' recurrences may drift apart. Within one product they can differ by a rounding at most."""
+        return self.covariance.team.broadcast(vectors).reshape(-1, vectors.shape[-1])
+
+    def colour(self, vectors: Tensor) -> Tensor:
+        """S v."""
+        return self.preconditioner.factor.multiply(self._common(vectors))
+
+    def spread(self, vectors: Tensor) -> Tensor:
+        """S^-T v, with the leading dimensions merged."""
+        return self.preconditioner.factor.solve(self._common(vectors), transposed=True)
+
     def times(self, vectors: Tensor, single: bool = False) -> Tensor:
-        factor, removed = self.preconditioner.factor, self.preconditioner.removed
-        # The ranks' recurrences may drift apart. Within one product they can differ by a rounding at most.
-        spread = factor.solve(self.covariance.team.broadcast(vectors).reshape(-1, vectors.shape[-1]), transposed=True)
+        """A v."""
+        factor, removed, spread = self.preconditioner.factor, self.preconditioner.removed, self.spread(vectors)
         product = self.covariance.matvec(spread[None], single)[0].addcmul_(spread, self.noise)
         if removed is not None:
             product -= removed.expand(removed.project(spread))
@@ -47,16 +62,16 @@ class Whitened:
         )
 
     def spectrum(self, report: Report) -> Spectrum:
-        n, excess = len(self.noise), self.preconditioner.excess
-        if excess is None:
+        n, trace = len(self.noise), self.preconditioner.excess
+        if trace is None:
             return self._probed_spectrum(report)
-        trace, stretch = self.covariance.team.read(excess), (1 + self.preconditioner.distortion) ** 2
+        stretch = (1 + self.preconditioner.distortion) ** 2
         lowest = 1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0)
         return Spectrum(lowest / stretch, (1 + trace) * stretch, (n + trace) * stretch)
 
     def _enclosures(self, matvec: Matvec, stream: Stream, every: int) -> Iterator[Enclosure]:
         # Half of the allowance, since the factor's norm may need the other half.
-        probes, read = self._probes(PROBES, stream), self.covariance.team.read
+        probes, read = self._probes(PROBES, stream), self.covariance.read
         for found in enclosures(matvec, probes, FAILURE_PROBABILITY / 2, every, _MOST_PROBE_STEPS):
             yield Enclosure(*read(found))
 
@@ -76,10 +91,10 @@ class Whitened:
 
     def squared_factor_norm(self, lowest: float, sharp: bool) -> float:
         """Bounds ||S||^2, by a trace from S S^T <= C / lowest, and if `sharp` by probes too."""
-        factor, removed, read = self.preconditioner.factor, self.preconditioner.removed, self.covariance.team.read
+        factor, removed, read = self.preconditioner.factor, self.preconditioner.removed, self.covariance.read
         if isinstance(factor, Diagonal):
             return read(self.noise.max())
-        left = self.covariance.diagonal()[0] if removed is None else removed.residual.clamp(min=0)
+        left = self.covariance.variances[0] if removed is None else removed.residual.clamp(min=0)
         bound = read((left + 2 * self.noise).sum()) / lowest
         if sharp:
             bound = min(
@@ -97,4 +112,4 @@ class Whitened:
         rows = slice(None, None, max(1, n // 16))
         gaps = self.covariance.block(rows, slice(None), single=True) - self.covariance.block(rows, slice(None))
         size = (gaps[0].square() @ spread.square()).mean().mul(n).sqrt() * spread.norm()
-        return 2 * self.covariance.team.read(size.nan_to_num(math.inf))
+        return 2 * self.covariance.read(size.nan_to_num(math.inf))

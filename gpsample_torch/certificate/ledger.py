@@ -1,0 +1,42 @@
+"""The errors of one route, by name, against its promise."""
+
+import dataclasses
+from typing import Any
+
+from .errors import CertificationError
+from .promises import Promise
+from .record import Certificate
+from .terms import Term, root_mean_square, total_variation
+
+
+@dataclasses.dataclass(frozen=True)
+class Ledger:
+    promise: Promise
+    terms: tuple[Term, ...] = ()
+
+    def plus(self, *terms: Term) -> "Ledger":
+        return Ledger(self.promise, self.terms + terms)
+
+    @property
+    def bound(self) -> float:
+        return self.promise.distance(self.terms)
+
+    @property
+    def holds(self) -> bool:
+        return self.bound <= self.promise.tolerance
+
+    def refusal(self, method: str, remedy: str) -> CertificationError:
+        reached, asked = min(self.bound, 1.0), f"{self.promise.argument}={self.promise.tolerance:g}"
+        return CertificationError(f"{method} reached a bound of {reached:.3g}, but {asked} was asked: {remedy}")
+
+    def certificate(self, **how: Any) -> Certificate:
+        """`how` are the fields that describe the route."""
+        noisy = self.promise.bounds_total_variation
+        tv = min(1.0, total_variation(self.terms)) if noisy else 1.0
+        return Certificate(tv, root_mean_square(self.terms), noise_free=not noisy, **how)
+
+    def __str__(self) -> str:
+        """Each term as if it were alone, the largest first."""
+        costs = sorted(((self.promise.distance([term]), term.name) for term in self.terms), reverse=True)
+        listed = ", ".join(f"{name} {cost:.2g}" for cost, name in costs if cost)
+        return f"{self.promise.distance_name} <= {self.bound:.3g}, of {self.promise.tolerance:g} allowed: {listed}"

@@ -1,0 +1,39 @@
+"""One source of error, and the two distances that such errors add up to.
+
+C = K + D is the exact covariance, with D the diagonal of noise variances, and C + E that of a method.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Term(NamedTuple):
+    """An error in the covariance gives its two norms. One whose cost is already known gives its two distances."""
+
+    name: str
+    whitened: float = 0.0
+    """A bound on ||D^-1/2 E D^-1/2||_F."""
+    nuclear: float = 0.0
+    """A bound on ||E||_nuclear / tr C."""
+    tv: float = 0.0
+    rms: float = 0.0
+
+    def scaled(self, name: str, factor: float) -> "Term":
+        return Term(name, *(size and factor * size for size in self[1:]))
+
+
+def total_variation(terms: Sequence[Term]) -> float:
+    """F / (sqrt(8) (1 - F)) for the summed whitened norms F, plus the known distances."""
+    size = sum(term.whitened for term in terms)
+    return (size / (math.sqrt(8) * (1 - size)) if size < 1 else 1.0) + sum(term.tv for term in terms)
+
+
+def root_mean_square(terms: Sequence[Term]) -> float:
+    """The root of the summed nuclear norms, plus the known distances."""
+    return math.sqrt(sum(term.nuclear for term in terms)) + sum(term.rms for term in terms)
+
+
+def nuclear_norm(entry_error: float, n: int) -> float:
+    """Relative to tr C, of an E with |E_ij| <= entry_error * sqrt(C_ii C_jj): at most sqrt(n) ||E||_F."""
+    return entry_error * math.sqrt(n)

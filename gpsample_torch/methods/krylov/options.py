@@ -1,0 +1,109 @@
+"""CIQ and Lanczos as methods: the settings that each tries, and which of them it offers."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+from ...linalg.lanczos import GalerkinSolver
+from ...linalg.msminres import ShiftedSolver
+from ...planning.costs import ROUTE_CALLS, nominal_seconds
+from ...planning.method import Candidate, Method, Route
+from ...planning.planner import ranked
+from ...planning.probes import Probes
+from ...planning.problem import Problem
+from .costs import KrylovCosts
+from .route import KrylovRoute
+from .settings import Settings
+
+_FEWEST_PRODUCTS = 10  # that any draw takes
+_NEIGHBOURS = (15, 31, 63, 127)  # with the point itself, these fill whole SIMD panels
+_RANKS = (16, 32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072)
+# The default factor stays within half a gigabyte until n is large enough to need more.
+_MODEST_RANK, _MODEST_SIZE = 1536, 50_000
+# Under a jitter, a smooth kernel's large scales would drown the rest in rounding, so Vecchia draws this many apart.
+# That is where the finest scale is below this share of the variance, times the points (counted as 10,000 at least).
+_RANK_APART, _DROWNED_SCALE = 256, 1e-10
+# A card's rate for kernel products is an estimate, where that for a factor's matrix products is on its data sheet.
+# So within this the highest rank is preferred, which takes the fewest products.
+_GPU_NEAR_TIE = 1.5
+
+
+def _best(family: list[Candidate], probes: Probes) -> Candidate:
+    order = ranked(family, probes)
+    if not probes.covariance.profile.is_gpu:
+        return order[0]
+    near = [candidate for candidate in order if candidate.seconds <= _GPU_NEAR_TIE * order[0].seconds]
+    return max(near, key=lambda candidate: getattr(candidate.method, "rank", 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Krylov(Settings, Method):
+    has_square_root = True
+    solver: ClassVar[type[ShiftedSolver]]
+
+    def set_up(self, problem: Problem, probes: Probes) -> Route:
+        return KrylovRoute(probes, self, self.solver)
+
+    def as_asked(self, probes: Probes) -> list[Candidate]:
+        n = probes.covariance.n
+        rank = 0 if self.preconditioner == "none" else math.isqrt(n) if self.rank == "sqrt" else self.rank
+        method = dataclasses.replace(self, rank=rank and min(rank, n))
+        left_open = (
+            rank is None or self.preconditioner == "auto" or (self.preconditioner == "vecchia" and not self.neighbours)
+        )
+        return method._offers(probes) if left_open else [Candidate(method)]
+
+    def _offers(self, probes: Probes) -> list[Candidate]:
+        """The best setting of each preconditioner that these options allow."""
+        screening, costs = probes.screening, KrylovCosts(probes, self.precision != "float64")
+        probes.notes.append(
+            f"neighbours leave {screening.floor:.3g} times the noise; {screening.information_beyond(31):.2g} nats per "
+            f"point lie beyond the nearest 31; a product visits {probes.skipping.kept:.0%} of the pairs"
+        )
+        families = []
+        if self.preconditioner != "vecchia" and not self.neighbours:
+            families.append(self._with_low_rank(probes.covariance.n, costs))
+        if self.preconditioner == "vecchia" or (
+            self.preconditioner == "auto" and (self.neighbours or self.rank is None)
+        ):
+            families.append(self._with_vecchia(probes, costs))
+        return [_best(family, probes) for family in families]
+
+    def _with_low_rank(self, n: int, costs: KrylovCosts) -> list[Candidate]:
+        name = "nystrom" if self.preconditioner == "auto" else self.preconditioner
+        most = min(max(1, n // 2), _MODEST_RANK if n <= _MODEST_SIZE else _RANKS[-1])
+        ranks = [self.rank] if isinstance(self.rank, int) else [rank for rank in _RANKS if rank < most] + [most]
+        return [
+            Candidate(dataclasses.replace(self, preconditioner=name, rank=rank), costs.nystrom(rank, name == "nystrom"))
+            for rank in ranks
+        ]
+
+    def _with_vecchia(self, probes: Probes, costs: KrylovCosts) -> list[Candidate]:
+        summary = probes.problem.summary
+        finest = probes.screening.floor * summary.jitter / summary.variance
+        apart = min(summary.n, _RANK_APART) if 0 < finest < _DROWNED_SCALE * max(summary.n, 10_000) else 0
+        rank = self.rank if isinstance(self.rank, int) else apart
+        method = dataclasses.replace(self, preconditioner="vecchia", rank=rank)
+        counts = [self.neighbours] if self.neighbours else _NEIGHBOURS
+        return [
+            Candidate(dataclasses.replace(method, neighbours=count), costs.vecchia(count, rank)) for count in counts
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class CIQ(_Krylov):
+    """Contour-integral quadrature with multi-shift MINRES: O(Qn) memory per draw."""
+
+    solver = ShiftedSolver
+
+    def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
+        covariance = probes.covariance
+        least = _FEWEST_PRODUCTS * covariance.product_seconds(probes.problem.draws)
+        return self._offers(probes) if rival > least + nominal_seconds(covariance, calls=ROUTE_CALLS) else []
+
+
+@dataclasses.dataclass(frozen=True)
+class Lanczos(_Krylov):
+    """V sqrt(T) e_1 from a stored Lanczos basis: O(Jn) memory per draw."""
+
+    solver = GalerkinSolver

@@ -1,0 +1,104 @@
+"""What a method provides. docs/extending.md works through one."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ..certificate import Certificate
+from ..certificate.ledger import Ledger
+from ..checks import Inspection
+from ..runtime.host_memory import readable
+from .costs import Cost
+from .probes import Probes
+from .problem import Problem
+
+
+class Gradients(NamedTuple):
+    base: Tensor
+    noise: Tensor | None = None
+    covariance: list[Tensor] | None = None
+
+
+class Outcome(NamedTuple):
+    values: Tensor
+    certificate: Certificate
+    pullback: Callable[[Tensor, bool], Gradients]
+    """From the cotangent of `values`, and whether more than the base samples' gradient is wanted."""
+
+
+class Route(abc.ABC):
+    """A method after its set-up. Everything here runs under no_grad."""
+
+    problem: Problem
+    base_size: int
+    ledgers: list[Ledger]
+    """One, unless the route takes a batch whose items have different promises."""
+    largest_deviation: float = math.inf
+    """For a linear route whose factor is known to be finite: a bound on the norm of its rows."""
+
+    @abc.abstractmethod
+    def draw(self, base: Tensor, keep: bool) -> Outcome:
+        """From base samples (B, r, base_size) to values (B, r, n). The pullback may be used only with `keep`."""
+
+
+class Choice(NamedTuple):
+    route: Route
+    reason: str
+
+
+class Candidate(NamedTuple):
+    method: "Method"
+    """With every setting that its set-up needs."""
+    cost: Cost | None = None
+
+    @property
+    def seconds(self) -> float:
+        """That are still to be spent."""
+        return self.cost.seconds - self.cost.spent if self.cost else 0.0
+
+    def __str__(self) -> str:
+        settings = {name: value for name, value in vars(self.method).items() if value not in (None, "auto")}
+        text = f"{type(self.method).__name__}({', '.join(f'{name}={value!r}' for name, value in settings.items())})"
+        return f"{text}: {self.cost.seconds:.3g} nominal s, {readable(self.cost.size)}" if self.cost else text
+
+
+class Method(abc.ABC):
+    """A way to draw. Its fields are the user's options. All but `set_up` have defaults."""
+
+    direct: ClassVar[bool] = False
+    """Whether the set-up does nearly all of the work, so that later draws are cheap."""
+    has_square_root: ClassVar[bool] = False
+    """Whether it can always draw from just n base samples."""
+    continues_probe: ClassVar[bool] = False
+    """Whether the set-up carries on from the probes' factor, which is otherwise freed first."""
+
+    @abc.abstractmethod
+    def set_up(self, problem: Problem, probes: Probes) -> Route:
+        """For one item. Raises CertificationError if it cannot keep the problem's promise."""
+
+    def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
+        """Its offers to method="auto". `rival` is the best nominal time so far, and so the most a probe can save."""
+        return []
+
+    def refine(self, offers: list[Candidate], probes: Probes, rival: float) -> list[Candidate]:
+        """A second look at its own offers, once `rival` is the best of all the others'."""
+        return offers
+
+    def as_asked(self, probes: Probes) -> list[Candidate]:
+        """Itself, with any open settings filled in, for when the user has named it."""
+        return [Candidate(self)]
+
+    def set_up_batch(self, problem: Problem, inspection: Inspection, allowance: float | None) -> Choice | None:
+        """Takes the whole batch unplanned and runs `inspection`, or declines. No allowance means it was named."""
+        return None
+
+
+class Selection(NamedTuple):
+    """What the `method` argument stands for."""
+
+    methods: tuple[Method, ...]
+    asked: bool
+    """Whether the user named the one method."""

@@ -1,0 +1,52 @@
+"""Gathers the methods' offers for one item, and puts them in order."""
+
+import math
+from typing import NamedTuple
+
+from .method import Candidate, Selection
+from .probes import Probes
+
+_NEAR_TIE = 1.25  # within this a direct method is preferred for several draws, since it makes all later ones cheap
+
+
+class Plan(NamedTuple):
+    candidates: list[Candidate]
+    """Best first."""
+    probes: Probes
+
+    def describe(self, chosen: Candidate) -> str:
+        others = [f"also considered: {candidate}" for candidate in self.candidates if candidate is not chosen]
+        return "\n  ".join([str(chosen), *self.probes.notes, *others])
+
+
+def _fitting(candidates: list[Candidate], probes: Probes) -> list[Candidate]:
+    return [candidate for candidate in candidates if not candidate.cost or candidate.cost.size <= probes.allowance]
+
+
+def _best_seconds(offers: list[list[Candidate]], probes: Probes) -> float:
+    return min((candidate.seconds for some in offers for candidate in _fitting(some, probes)), default=math.inf)
+
+
+def ranked(candidates: list[Candidate], probes: Probes) -> list[Candidate]:
+    """Those that fit in memory, fastest first; or else the smallest alone, whose set-up will be refused."""
+    fitting = sorted(_fitting(candidates, probes), key=lambda candidate: candidate.seconds)
+    return fitting or [min(candidates, key=lambda candidate: candidate.cost.size if candidate.cost else 0)]
+
+
+def make_plan(selection: Selection, probes: Probes) -> Plan:
+    if selection.asked:
+        return Plan(ranked(selection.methods[0].as_asked(probes), probes), probes)
+    offers: list[list[Candidate]] = []
+    for method in selection.methods:
+        offers.append(method.estimate(probes, _best_seconds(offers, probes)))
+    for index, method in enumerate(selection.methods):
+        offers[index] = method.refine(
+            offers[index], probes, _best_seconds(offers[:index] + offers[index + 1 :], probes)
+        )
+    candidates = [candidate for some in offers for candidate in some]
+    order = ranked(candidates, probes)
+    if probes.problem.draws > 1:
+        near = _NEAR_TIE * order[0].seconds
+        order.sort(key=lambda candidate: not (candidate.method.direct and candidate.seconds < near))
+    probes.notes += [f"does not fit in memory: {candidate}" for candidate in candidates if candidate not in order]
+    return Plan(order, probes)

@@ -1,0 +1,129 @@
+"""Cheap looks at one item, from which the methods estimate their costs. Each is taken once, and only if asked for."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..covariance.base import Covariance
+from ..factors.partial_cholesky import PartialCholesky
+from ..runtime.seeds import Stream, set_up_generator
+from .problem import Problem
+
+_USABLE_MEMORY = 0.8  # the rest is for the caller, and for what the estimates miss
+_ALWAYS_FITS = 2**23  # entries of K
+# The first rounds of pivots cost about as much as one product: a rank of n / 64, within these limits.
+_POINTS_PER_PIVOT, _FEWEST_PIVOTS, _MOST_PIVOTS = 64, 32, 192
+_TRACE_SHARE = 0.75  # of the tolerance, for what a factor leaves; the rest is kept for rounding
+_SKIPPING_SHARE = 0.05
+_FEWEST_TO_SKIP = 2048  # points; below, sorting them costs more than it saves
+_SAMPLED_POINTS = 24
+_WIDEST_NEIGHBOURHOOD = 255
+
+
+class Screening(NamedTuple):
+    """How well a point's nearest neighbours stand in for all the others."""
+
+    variances: list[float]
+    """The geometric mean of the conditional variance over the noise, given 0, 1, 2, ... neighbours."""
+
+    @property
+    def floor(self) -> float:
+        return self.variances[-1]
+
+    def information_beyond(self, neighbours: int) -> float:
+        """log(variance given the nearest `neighbours` / variance given all) / 2, in nats per point."""
+        return 0.5 * math.log(max(1.0, self.variances[min(neighbours, len(self.variances) - 1)] / self.floor))
+
+
+class Skipping(NamedTuple):
+    covariance: Covariance
+    """Its products pass over far pairs."""
+    kept: float = 1.0
+    """The share of pairs that they still visit."""
+    cutoff: float = 0.0
+    """The largest correlation that they drop."""
+
+
+def memory_allowance(problem: Problem) -> float:
+    """For each item of the batch."""
+    covariance = problem.covariance
+    if covariance.batch * covariance.n**2 < _ALWAYS_FITS:
+        return math.inf
+    return _USABLE_MEMORY * covariance.free_memory() / covariance.batch
+
+
+class Probes:
+    def __init__(self, problem: Problem, allowance: float) -> None:
+        self.problem, self.covariance, self.allowance = problem, problem.covariance, allowance
+        self.notes: list[str] = []
+        """What was found, for `explain`."""
+        self.pivots: Tensor | None = None
+        """Those of the factor, which outlive it."""
+        self._factor: PartialCholesky | None = None
+        self._highest_rank = int(min(self.covariance.n, allowance / 2 / (8 * self.covariance.points_held)))
+
+    @property
+    def negligible_trace(self) -> float:
+        """A factor that leaves this weighted trace is good enough to draw from."""
+        return self.problem.promise.trace_allowed(self.problem.summary, _TRACE_SHARE)
+
+    def _empty_factor(self) -> PartialCholesky:
+        return PartialCholesky(self.covariance, self.problem.promise.weights(self.problem.noise[0]))
+
+    @property
+    def factor(self) -> PartialCholesky:
+        """The first rounds of pivoted Cholesky, which show how fast the trace falls."""
+        if self._factor is None:
+            self._factor = self._empty_factor()
+            while self.grow_factor(max(_FEWEST_PIVOTS, min(self.covariance.n // _POINTS_PER_PIVOT, _MOST_PIVOTS))):
+                pass
+        return self._factor
+
+    def grow_factor(self, limit: float = math.inf) -> bool:
+        """One more round, if there is any point in it."""
+        factor, limit = self.factor, int(min(limit, self._highest_rank))
+        if factor.trace <= self.negligible_trace or factor.exhausted or factor.rank >= limit:
+            return False
+        try:
+            factor.reserve_ahead(self._highest_rank)
+            factor.grow(limit, self.negligible_trace)
+        except self.covariance.recoverable_errors:
+            self.notes.append(f"the memory ran out past rank {factor.rank}")
+            self._highest_rank, self.allowance = factor.rank, min(self.allowance, memory_allowance(self.problem))
+            return False
+        self.pivots = factor.pivots
+        return True
+
+    def take_factor(self) -> PartialCholesky:
+        """As far as it has grown. It is the caller's from now on."""
+        factor, self._factor = self._factor or self._empty_factor(), None
+        return factor
+
+    def drop_factor(self) -> None:
+        self._factor = None
+
+    @functools.cached_property
+    def screening(self) -> Screening:
+        """From conditioning a few random points on their neighbours, nearest first."""
+        covariance, noise = self.covariance, self.problem.noise[0] + self.problem.summary.jitter
+        generator, points = set_up_generator(noise.device, Stream.SCREENING), covariance.points[0]
+        sampled = torch.randint(covariance.n, (_SAMPLED_POINTS,), generator=generator, device=noise.device)
+        distances = torch.cdist(points[sampled], points).scatter_(1, sampled[:, None], math.inf)
+        nearest = distances.topk(min(_WIDEST_NEIGHBOURHOOD, covariance.n - 1), largest=False).indices
+        members = torch.cat([nearest, sampled[:, None]], 1)
+        upper, _ = covariance.subsets(members).cholesky(noise[members])
+        # The last column's squares are the variance that each further neighbour explains.
+        later = torch.ones_like(upper[0]).tril_()  # cumsum is refused under deterministic algorithms
+        variances = upper[..., -1].square() @ later / noise[sampled, None]
+        return Screening(covariance.read(variances.nan_to_num(1.0, 1.0).clamp(min=1).log().mean(0).exp()))
+
+    @functools.cached_property
+    def skipping(self) -> Skipping:
+        if self.covariance.n < _FEWEST_TO_SKIP:
+            return Skipping(self.covariance)
+        cutoff = self.problem.promise.cutoff_allowed(self.problem.summary, _SKIPPING_SHARE)
+        covariance, kept = self.covariance.skipping_below(cutoff)
+        return Skipping(covariance, kept, 0.0 if covariance is self.covariance else cutoff)
