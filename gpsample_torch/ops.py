@@ -37,7 +37,10 @@ __all__ = [
     "sqrt_matmul",
 ]
 
-_CHECK_EVERY = 8
+_CHECK_EVERY = 8  # iterations between two reads of the device
+_WIDEST, _WIDEST_IN_FLOAT32 = 1e100, 1024  # features, for a finite squared distance and for four digits
+_STEPS_PER_ROW, _SPARE_STEPS = 50, 1000  # n would do in exact arithmetic; rounding delays convergence
+_PROBE_STEPS = 12  # they bound the top of the spectrum within a small factor, which costs a node or two
 
 
 def kernel_matvec(kernel: Kernel, x: Any, v: Tensor, *, backend: str = "auto") -> Tensor:
@@ -58,10 +61,12 @@ def _kernel_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
     (extent,) = (
         inspection.run_checks(covariance.points.detach().abs().max()[None]) if covariance.points.numel() else (0,)
     )
-    if not extent < 1e100:
+    if not extent < _WIDEST:
         raise ValueError("x is too many lengthscales wide for float64: rescale x or the lengthscale")
     # Far from their centre, float32 features would lose digits that the float32 points still have.
-    result = product(covariance, batch, columns, single=dtype != torch.float64 and extent < 1024).to(dtype)
+    result = product(covariance, batch, columns, single=dtype != torch.float64 and extent < _WIDEST_IN_FLOAT32).to(
+        dtype
+    )
     return (result if v.ndim > 1 else result[..., 0]).contiguous()
 
 
@@ -126,7 +131,7 @@ class ShiftedSolutions(NamedTuple):
 
 
 def _solve(columns: _Columns, shifts: Tensor, gains: Tensor, rtol: float, max_iterations: int | None) -> ShiftedSolver:
-    limit = 50 * columns.rows.shape[-1] + 1000 if max_iterations is None else max_iterations
+    limit = _STEPS_PER_ROW * columns.rows.shape[-1] + _SPARE_STEPS if max_iterations is None else max_iterations
     check_count("max_iterations", limit)
     solver = ShiftedSolver(columns.rows, shifts, gains, rtol, floor=-shifts.min().item())
     for step in range(1, limit + 1):
@@ -178,7 +183,7 @@ def _largest_eigenvalue(matvec: Matvec, like: Tensor) -> float:
     def flat_matvec(vectors: Tensor) -> Tensor:
         return matvec(vectors.view(-1, *batch, n).movedim(0, -2)).movedim(-2, 0).reshape(vectors.shape)
 
-    found = Enclosure(*next(enclosures(flat_matvec, probes, FAILURE_PROBABILITY, 12, 12)).tolist())
+    found = Enclosure(*next(enclosures(flat_matvec, probes, FAILURE_PROBABILITY, _PROBE_STEPS, _PROBE_STEPS)).tolist())
     if not 0 < found.hi < math.inf:
         raise ValueError("the operator is not positive definite, or gave NaN: add to its diagonal")
     return found.hi

@@ -30,6 +30,9 @@ __all__ = [
     "whiten",
 ]
 
+_BLUR = 300  # times rms: a sampler's own error is then a hundred-thousandth of the variance at every scale
+_READ_AT_ONCE = 1024  # basis vectors
+
 
 class Rate(NamedTuple):
     """An observed frequency, with its exact 95% interval."""
@@ -108,7 +111,7 @@ def implied_covariance(prior: Prior) -> Tensor:
     memory.require(16 * mean.numel() * n, mean.device, "the implied covariance", "use fewer points")
     centred = Prior(prior._specification._replace(mean=None, dtype=torch.float64), prior._routes)
     total, places = mean.new_zeros((*mean.shape, n), dtype=torch.float64), torch.arange(size, device=mean.device)
-    for span in spans(size, 1024):
+    for span in spans(size, _READ_AT_ONCE):
         basis = (places[span, None] == places).double().view(-1, *[1] * len(prior.batch_shape), size)
         rows = centred.sample(base_samples=basis.expand(-1, *prior.batch_shape, -1)).movedim(0, -2)
         total += rows.mT @ rows
@@ -177,7 +180,7 @@ def validate(
     values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
     check_count("the number of points", len(x), least=2)
     blur = (
-        min(1.0, 300 * model.rms) ** 2 * problem.summary.variance if problem.promise is problem.without_noise else 0.0
+        min(1.0, _BLUR * model.rms) ** 2 * problem.summary.variance if problem.promise is problem.without_noise else 0.0
     )
     values = values + math.sqrt(blur) * torch.empty_like(values).normal_(generator=generator)
 

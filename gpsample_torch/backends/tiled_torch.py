@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.msminres import minres_step
-from ..runtime.chunks import spans, tile_entries, tile_side
+from ..runtime.chunks import SMALLEST_SIDE, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
 from .description import CONSTANT, LINEAR, MATERN12, MATERN32, RBF, RQ, Factor, factors_of
 from .interface import Backend
@@ -91,7 +91,7 @@ def _matvec(
 def _block(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
     out = rows.new_empty(*rows.shape[:2], cols.shape[1])
     entries = tile_entries(profile_of(rows.device), TEMPORARIES)
-    for span in spans(cols.shape[1], max(16, entries // max(1, len(rows) * rows.shape[1]))):
+    for span in spans(cols.shape[1], max(SMALLEST_SIDE, entries // max(1, len(rows) * rows.shape[1]))):
         out[..., span] = _entries(rows, cols[:, span], params, table)
     return out
 

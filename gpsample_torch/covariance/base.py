@@ -13,7 +13,7 @@ from ..backends.interface import Backend
 from ..backends.tiled_torch import TEMPORARIES
 from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
-from ..runtime.chunks import one_at_a_time, spans, tile_entries
+from ..runtime.chunks import FEWEST_COLUMNS, one_at_a_time, spans, tile_entries
 from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
@@ -25,7 +25,9 @@ ALL = slice(None)
 CACHED_RANK = 640
 """Up to this rank, the fused passes over a factor keep their work in a CPU's cache."""
 
-_PANEL = 512
+_PANEL = 512  # rows of a dense factor that are computed together
+_FULL_PANELS_FROM = 16 * _PANEL  # below this n, half panels waste less on the diagonal blocks
+_THINNEST_PANEL = 32
 _CHECK_LAUNCHES = 50  # a look at a solver's progress: its own, and those of the step that it keeps from being queued
 
 
@@ -189,7 +191,7 @@ class Covariance(abc.ABC):
         """Solves triangle @ factor = K[pivots, cols] for the last rows of `factor`. Returns their squares' sums."""
         before = len(factor) - len(pivots)
         explained, ones = factor.new_empty(factor.shape[1]), factor.new_ones(len(pivots))
-        for span in spans(len(explained), max(512, self.profile.chunk() // len(pivots))):
+        for span in spans(len(explained), max(FEWEST_COLUMNS, self.profile.chunk() // len(pivots))):
             fresh = self.block(pivots, slice(cols.start + span.start, cols.start + span.stop))[0]
             fresh.addmm_(triangle[:, :before], factor[:before, span], alpha=-1)
             torch.linalg.solve_triangular(triangle[:, before:], fresh, upper=False, out=fresh)
@@ -206,9 +208,9 @@ class Covariance(abc.ABC):
             return lower.mT, failed
         upper = memory.large_matrix(self.batch * self.n, self.n, self.device).view(-1, self.n, self.n)
         failed = noise.new_zeros(self.batch, dtype=torch.int32)
-        height = _PANEL // 2 if self.n < 16 * _PANEL else _PANEL
+        height = _PANEL // 2 if self.n < _FULL_PANELS_FROM else _PANEL
         if self.profile.is_gpu:  # the middle panel's update is the longest launch
-            height = min(height, max(32, self.profile.most_per_launch(self.batch * self.n**2 / 2)))
+            height = min(height, max(_THINNEST_PANEL, self.profile.most_per_launch(self.batch * self.n**2 / 2)))
         for rows in spans(self.n, height):
             done, rest, size = slice(rows.start), slice(rows.start, None), rows.stop - rows.start
             panel = self.block(rows, rest)

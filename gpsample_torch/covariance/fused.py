@@ -19,7 +19,12 @@ from .batches import flatten_batch
 from .spatial import share_within
 from .terms import Terms
 
+# Operations for one entry, counted in the C++ kernels.
 _PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
+# In roundings: of a profile, beside one for each coordinate; and of a distance, for each unit of the largest feature.
+_PROFILE_ROUNDINGS, _DISTANCE_ROUNDINGS = 24, 4.1
+_SMALLEST_CUTOFF = 1e-100  # whose reach is still below _BEYOND_ANY_REACH
+_BEYOND_ANY_REACH = 1000.0
 _COSINE_FLOPS = 64
 _GRADIENT_COST = 3  # in products, beyond the one that forms the cotangent
 _REACH_MARGIN = 1.001  # covers the rounding of a distance between boxes, in float32 too
@@ -113,9 +118,9 @@ class FusedCovariance(Covariance):
                 alpha = self.params[:, factor.slot + 1]
                 error = error * (2 * alpha).sqrt() + alpha
             errors.append(error)
-        arithmetic = sum(24 + factor.width for factor in self.factors)
+        arithmetic = sum(_PROFILE_ROUNDINGS + factor.width for factor in self.factors)
         spread = sum(errors[1:], errors[0]) if errors else self.params.new_zeros(self.batch)
-        return (spread + arithmetic / 4.1) * (4.1 * UNIT_ROUNDOFF)
+        return (spread + arithmetic / _DISTANCE_ROUNDINGS) * (_DISTANCE_ROUNDINGS * UNIT_ROUNDOFF)
 
     def error_norm(self, weights: Tensor) -> float:
         if not self.is_radial:
@@ -142,13 +147,13 @@ class FusedCovariance(Covariance):
         if kind == RBF:
             return -math.log2(cutoff)
         linear, quadratic = _MATERN_POLYNOMIAL[kind]
-        p = 1000.0
+        p = _BEYOND_ANY_REACH
         for _ in range(8):  # the iteration falls towards the root, and stays above it
             p = math.log((1 + linear * p + quadratic * p * p) / cutoff)
         return (p / math.log(2)) ** 2
 
     def skipping_below(self, cutoff: float) -> tuple[Self, float]:
-        if not (self.is_radial and self.factors[0].kind != RQ and self.backend.fused and cutoff > 1e-100):
+        if not (self.is_radial and self.factors[0].kind != RQ and self.backend.fused and cutoff > _SMALLEST_CUTOFF):
             return self, 1.0
         points, reach = self.points[0], _REACH_MARGIN * self._reach(cutoff)
         low, high = points.aminmax(dim=0)
@@ -177,7 +182,7 @@ class FusedCovariance(Covariance):
         """weights @ cos(2 pi (frequencies @ points^T + phases)), as (r, n), for a single item."""
         points = self.points[0, self.team.share(self.n)]
         sums, each = points.new_empty(len(weights), len(points)), len(phases) * (_COSINE_FLOPS + 2 * len(weights))
-        launches = list(spans(len(points), max(64, self.profile.most_per_launch(each))))
+        launches = list(spans(len(points), self.profile.most_per_launch(each)))
         for span in one_at_a_time(launches, self.device, self.progress, "random features"):
             sums[:, span] = self.backend.cosine_matvec(points[span], frequencies, phases, weights)
         return self.team.all_gather(sums, self.n)

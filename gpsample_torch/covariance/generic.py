@@ -20,6 +20,9 @@ from .batches import flatten_batch
 from .probing import Allocations, CheckedIndices
 
 _PROBED_POINTS = 48
+_LEAST_ROUNDINGS, _SAFETY = 256, 16  # an entry's error is taken as the first, plus the second times what is measured
+_ASYMMETRY, _SAME_ENTRY = 1e-6, 1e-5  # relative sizes that GPyTorch's eight-digit distances cannot explain
+_SMALLEST_CPU_SIDE = 64  # of a tile; a call of GPyTorch costs as much as thousands of entries
 _ALWAYS_SMALL = 2**15  # entries whose temporaries fit a tile's memory, even at a thousand arrays
 
 
@@ -143,13 +146,13 @@ class GenericCovariance(Covariance):
         half = some[:, len(some[0]) // 2 :]
         whole, part = self._evaluate(some, some), self._evaluate(half, some.flip(1)).flip(-1)
         scale = whole.diagonal(dim1=-2, dim2=-1).abs().amax(-1).clamp(min=1e-300)
-        if self.read(((whole - whole.mT).abs().amax((1, 2)) / scale).max()) > 1e-6:
+        if self.read(((whole - whole.mT).abs().amax((1, 2)) / scale).max()) > _ASYMMETRY:
             raise ValueError("the kernel is not symmetric, so it is not positive semidefinite: check its formula")
         moved = (whole[:, -part.shape[1] :] - part).abs()
         moved.diagonal(whole.shape[1] - part.shape[1], -2, -1).zero_()
         # The median leaves out coincident points, which are too few to matter in a Frobenius norm.
         ordered = moved.flatten(1).sort().values  # torch's median is refused under deterministic algorithms
-        return 256 * UNIT_ROUNDOFF + 16 * ordered[:, (ordered.shape[1] - 1) // 2] / scale
+        return _LEAST_ROUNDINGS * UNIT_ROUNDOFF + _SAFETY * ordered[:, (ordered.shape[1] - 1) // 2] / scale
 
     def _tile(self, rows: Tensor, cols: Tensor, state: dict[str, Tensor] | None = None) -> Tensor:
         """GPyTorch's distance from a point to itself is 1e-8, not 0, unless both sides are the same points."""
@@ -160,12 +163,12 @@ class GenericCovariance(Covariance):
         for axis in range(1, rows.shape[-1]):
             same &= rows[:, :, None, axis] == cols[:, None, :, axis]
         own = self._evaluate(rows, rows, diag=True, state=state)[..., None]
-        return torch.where(same & ((values - own).abs() <= 1e-5 * own.abs()), own, values)
+        return torch.where(same & ((values - own).abs() <= _SAME_ENTRY * own.abs()), own, values)
 
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
         some, others = self.points[:, rows], self.points[:, cols]
         out = some.new_empty(*some.shape[:2], others.shape[1])
-        side = self._side if self.profile.is_gpu else max(self._side, 64)
+        side = self._side if self.profile.is_gpu else max(self._side, _SMALLEST_CPU_SIDE)
         for i in spans(some.shape[1], side):
             for j in spans(others.shape[1], side**2 // (i.stop - i.start)):
                 out[:, i, j] = self._tile(some[:, i], others[:, j])

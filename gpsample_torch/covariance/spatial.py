@@ -10,6 +10,10 @@ from ..runtime.chunks import spans
 from ..runtime.device import DeviceProfile, profile_of
 
 LEAF = 64
+"""Points in a cell of the k-d tree."""
+_SAMPLED_LEAVES = 64
+_LEAVES_PER_DIMENSION, _MOST_LEAVES = 2.5, 64  # searched: enough to find 99% of the nearest in the plane
+_CENTRE_WEIGHT = 0.25  # many boxes touch; among those, the ones near the centre come first
 # Numbers in one array of the neighbour search on a CPU: of gaps between boxes, and of distances between points.
 _GAPS_AT_ONCE, _DISTANCES_AT_ONCE = 2**21, 2**20
 
@@ -49,12 +53,12 @@ def _squared_gaps(some: tuple[Tensor, Tensor], others: tuple[Tensor, Tensor]) ->
 def share_within(points: Tensor, order: Tensor, reach: float) -> Tensor:
     """About what share of the pairs of leaves is within the squared distance `reach`."""
     low, high = _boxes(points, _leaves(order))
-    step = max(1, len(low) // 64)
+    step = max(1, len(low) // _SAMPLED_LEAVES)
     return (_squared_gaps((low[::step], high[::step]), (low, high)) <= reach).double().mean()
 
 
 def _leaves_searched(count: int, dims: int) -> int:
-    return math.ceil(min(64, (count / LEAF + 1) * 2.5 * dims))
+    return math.ceil(min(_MOST_LEAVES, (count / LEAF + 1) * _LEAVES_PER_DIMENSION * dims))
 
 
 def _leaves_at_once(leaves: int, dims: int, count: int, profile: DeviceProfile) -> int:
@@ -89,7 +93,7 @@ def earlier_neighbours(points: Tensor, count: int, order: Tensor | None = None) 
         newcomers = newcomers[:, : int((newcomers >= 0).sum(-1).max())]
         for some in spans(len(leaves), _leaves_at_once(len(leaves), dims, count, profile)):
             closeness = _squared_gaps((low[some], high[some]), (low, high))
-            closeness += 0.25 * _squared_gaps((centres[some], centres[some]), (low, high))
+            closeness += _CENTRE_WEIGHT * _squared_gaps((centres[some], centres[some]), (low, high))
             nearest = closeness.topk(min(searched, len(leaves)), largest=False).indices
             candidates = leaves[nearest].flatten(1)
             queries = newcomers[some]

@@ -10,7 +10,7 @@ from ..certificate.rounding import summation_error
 from ..covariance.base import CACHED_RANK, Covariance
 from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
 from ..runtime import memory
-from ..runtime.chunks import spans
+from ..runtime.chunks import FEWEST_COLUMNS, spans
 from ..runtime.ranks import ALONE
 from ..runtime.seeds import Stream, set_up_generator
 
@@ -19,7 +19,9 @@ _DEEPEST_ROUND = 1e-3
 _OVERSHOOT = 0.3  # the last round aims this far below the target, so that it seldom takes another
 # Candidates in a round, of which half are taken: enough for full matrix products, and cheap to choose among.
 _SMALLEST_POOL, _LARGEST_POOL = 96, 512
-_CLEARLY_NEGATIVE = 1e-6
+_POINTS_PER_CANDIDATE, _SPARE_CANDIDATES = 16, 16
+_CHECK_EVERY = 8  # pivots between two reads of the device
+_CLEARLY_NEGATIVE = 1e-6  # of the largest variance: far beyond rounding
 
 
 class PartialCholesky:
@@ -90,7 +92,10 @@ class PartialCholesky:
         """One round of pivots, up to a rank of `limit` or down to a trace of about `target`."""
         shares = self.residual.clamp(min=0) * self.weights / self.trace
         mass = (shares * 2**52).long().cumsum(0).double()  # in integers, which a GPU sums to the same bits each time
-        count = min(max(_SMALLEST_POOL, min(_LARGEST_POOL, len(mass) // 16)), 16 + 2 * (limit - self.rank))
+        count = min(
+            max(_SMALLEST_POOL, min(_LARGEST_POOL, len(mass) // _POINTS_PER_CANDIDATE)),
+            _SPARE_CANDIDATES + 2 * (limit - self.rank),
+        )
         # Stratified draws, so that the pool covers the whole of the residual.
         offsets = torch.rand(count, dtype=mass.dtype, device=mass.device, generator=self._generator)
         levels = (torch.arange(count, dtype=mass.dtype, device=mass.device) + offsets) * (mass[-1] / count)
@@ -152,7 +157,8 @@ class PartialCholesky:
             left.addcmul_(rows[step], rows[step], value=-1)
             chosen.append(pivot)
             gains.append(gain)
-            if step % 8 == 7 and not (left.clamp(min=0) / start.clamp(min=1e-300)).mean().item() > enough:
+            due = (step + 1) % _CHECK_EVERY == 0
+            if due and not (left.clamp(min=0) / start.clamp(min=1e-300)).mean().item() > enough:
                 break
         # Ranks may have stopped at different steps, so only the outcome is shared.
         useful = team.read((torch.cat(gains) > 0).cumprod(0).sum())
@@ -179,7 +185,7 @@ class PartialCholesky:
             scaled_inverse = torch.linalg.solve_triangular(upper, at_pivots.diag(), upper=True, left=False)
             sizes += self.covariance.backend.absolute_sums(scaled_inverse, self.rows)
         else:
-            for span in spans(len(sizes), max(512, self.covariance.profile.chunk() // max(self.rank, 1))):
+            for span in spans(len(sizes), max(FEWEST_COLUMNS, self.covariance.profile.chunk() // max(self.rank, 1))):
                 sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
         return self.covariance.read(self.holders.all_reduce((sizes.square() * self.weights[self.mine]).sum()))
 

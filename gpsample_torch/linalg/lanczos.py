@@ -21,6 +21,9 @@ from .msminres import (
     reciprocal_or_zero,
 )
 
+_BREAKDOWN = 64  # roundings of the product: what is left below that is no direction
+_VECTORS_PER_CHECK = 64  # of the free memory
+
 
 class LanczosStep(NamedTuple):
     vector: Tensor
@@ -44,7 +47,7 @@ def lanczos_steps(matvec: Matvec, start: Tensor, *, reorthogonalise: bool = Fals
             for _ in range(2):  # one pass leaves too much when most of the vector cancels
                 following = following - (following[..., None, :] @ kept.mT @ kept).squeeze(-2)
             left = torch.linalg.vector_norm(following, dim=-1)
-            beta = torch.where(beta * left > 64 * torch.finfo(size.dtype).eps * size, beta * left, 0)
+            beta = torch.where(beta * left > _BREAKDOWN * torch.finfo(size.dtype).eps * size, beta * left, 0)
             following = following * (reciprocal_or_zero(left) * (beta > 0))[..., None]
         yield LanczosStep(current, alpha, beta)
         previous, current = current, following
@@ -58,8 +61,8 @@ class GalerkinSolver(ShiftedSolver):
         return like.new_empty(0), like.new_empty(0), like.new_empty(0)
 
     def advance(self, matvec: Matvec) -> None:
-        if len(self._steps) % 64 == 0:
-            size, device = 64 * self.state.current.nbytes, self.state.current.device
+        if len(self._steps) % _VECTORS_PER_CHECK == 0:
+            size, device = _VECTORS_PER_CHECK * self.state.current.nbytes, self.state.current.device
             memory.require(size, device, f"going past {len(self._steps)} Lanczos vectors", 'use method="ciq"')
         state, following = self.state, self._product(matvec)
         running = is_running(state.status)

@@ -17,7 +17,9 @@ from torch import Tensor
 from .lanczos import lanczos_steps
 from .msminres import Matvec
 
-_GRID_POINTS = 1024
+# The ends are looked for on a grid, from 1% beyond the Ritz values to twelve decades.
+_NEAREST_DECADE, _FARTHEST_DECADE, _GRID_POINTS = 0.005, 12, 1024
+_LOOK_AGAIN = 12  # after this fraction more steps, since each look is an eigendecomposition
 
 
 class Enclosure(NamedTuple):
@@ -41,7 +43,7 @@ def _enclose(alphas: Tensor, betas: Tensor, n: int, failure_probability: float) 
         return ((candidates[:, None] - ritz[:, None]).abs().log().sum(-1) > threshold).all(0)
 
     smallest, largest = ritz.min(), ritz.max()
-    ratios = torch.logspace(0.005, 12, _GRID_POINTS, dtype=ritz.dtype, device=ritz.device)
+    ratios = torch.logspace(_NEAREST_DECADE, _FARTHEST_DECADE, _GRID_POINTS, dtype=ritz.dtype, device=ritz.device)
     below, above = smallest / ratios, largest * ratios
     lo = torch.where(excluded(below) & (smallest > 0), below, 0).max()
     hi = torch.where(excluded(above), above, math.inf).min()
@@ -59,5 +61,5 @@ def enclosures(matvec: Matvec, probes: Tensor, failure_probability: float, every
         alphas.append(step.alpha)
         betas.append(step.beta)
         if len(alphas) == due:
-            due += max(every, due // 12)
+            due += max(every, due // _LOOK_AGAIN)
             yield _enclose(torch.stack(alphas, -1), torch.stack(betas, -1), probes.shape[-1], failure_probability)

@@ -58,7 +58,10 @@ class LowRank(Method):
         return [] if needs_too_many_samples else [self._offer(probes)]
 
     def refine(self, offers: list[Candidate], probes: Probes, rival: float) -> list[Candidate]:
-        """A decay can steepen, so a rank that is predicted to lose gets an allowance: more, the nearer it is."""
+        """A decay can steepen, so a rank that is predicted to lose gets an allowance:
+
+        _EXPLORATION * rival * (rival / predicted)^1.5, which is more the nearer it is.
+        """
         if not offers:
             return []
         while True:

@@ -29,6 +29,7 @@ from .noise import noise_gradient
 _SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 # Past these, the D that the lemma asks for is refused: any other method is cheaper by far.
 _MOST_FEATURES, _MOST_EVALUATIONS = 2**25, 2**34
+_TILE = 512  # points by waves, in the backward pass
 _ROOM_FOR_ROUNDING = 2e-4  # more features than the lemma asks for, as a share
 _MOST_NUCLEAR = 2.0  # two covariances of equal trace are no further apart
 
@@ -150,8 +151,8 @@ class RFFRoute(Route):
         points, waves = self._covariance.points[0], self._waves
         pairs = weights.unflatten(-1, (2, -1))
         by_pairs, by_points, by_waves = pairs.new_zeros(pairs.shape), torch.zeros_like(points), torch.zeros_like(waves)
-        for i in spans(len(points), 512):
-            for w in spans(len(waves), 512):
+        for i in spans(len(points), _TILE):
+            for w in spans(len(waves), _TILE):
                 angles = (points[i] @ waves[w].T).mul_(math.tau)
                 cosines, sines, here = angles.cos(), angles.sin(), cotangent[:, i]
                 by_pairs[:, 0, w] += here @ cosines

@@ -12,6 +12,8 @@ from ..runtime.seeds import Stream, set_up_generator
 from .base import Preconditioner, Request
 from .nystrom import on_pivots, start_factor
 
+_AT_ONCE = 128  # vectors in a product, and pivots in a round
+
 
 def _skeleton(request: Request) -> torch.Tensor:
     covariance, noise = request.covariance, request.noise
@@ -19,7 +21,7 @@ def _skeleton(request: Request) -> torch.Tensor:
     size = 3 * 8 * request.rank * covariance.n  # the sketch, its LU factors, and then L
     memory.require(size, noise.device, f"a decomposition of rank {request.rank}", "lower the rank")
     sketch = noise.new_empty(request.rank, covariance.n)
-    for span in spans(request.rank, 128):
+    for span in spans(request.rank, _AT_ONCE):
         probes = sketch[span].normal_(generator=generator)
         sketch[span] = covariance.matvec(covariance.team.broadcast(probes * scale)[None])[0] * scale
         request.report(span.stop / request.rank)
@@ -33,6 +35,6 @@ def build(request: Request) -> Preconditioner:
     skeleton = _skeleton(request) if request.rank else None
     factor = start_factor(request)
     if skeleton is not None:
-        for span in spans(request.rank, 128):
+        for span in spans(request.rank, _AT_ONCE):
             factor.add(skeleton[span], request.rank)
     return on_pivots(request, factor)

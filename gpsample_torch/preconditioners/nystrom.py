@@ -8,7 +8,7 @@ from torch import Tensor
 from ..certificate.rounding import summation_error
 from ..factors.partial_cholesky import PartialCholesky
 from ..runtime import memory
-from ..runtime.chunks import spans
+from ..runtime.chunks import FEWEST_COLUMNS, spans
 from .base import Diagonal, Preconditioner, Product, Request
 from .centroids import Landmarks, find_centroids
 from .update import LowRankUpdate
@@ -18,7 +18,8 @@ RESIDUAL_SLACK = 1e-3
 
 # The level is this share of the mean eigenvalue that L leaves, unless most of those lie near one anyway.
 _LEVEL_SHARE, _LEAST_LEVEL = 0.7, 4
-_MOST_DISTORTION = 2e-3
+_MOST_DISTORTION = 2e-3  # it widens the spectrum by twice that, which costs no iteration
+_COMPUTED_AT_ONCE = 2**21  # numbers of L, in float64 until they are stored
 
 
 def _ridge(request: Request) -> float:
@@ -91,7 +92,7 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
     mine, deviations = covariance.team.share(covariance.n), request.noise.sqrt()
     count = mine.stop - mine.start
     rows, explained = memory.large_matrix(rank, count, covariance.device, dtype), deviations.new_empty(count)
-    for span in spans(count, max(1024, covariance.profile.chunk(2**21) // rank)):
+    for span in spans(count, max(2 * FEWEST_COLUMNS, covariance.profile.chunk(_COMPUTED_AT_ONCE) // rank)):
         points = slice(mine.start + span.start, mine.start + span.stop)
         block, explained[span] = landmarks.columns(points)
         rows[:, span] = block.div_(deviations[points])

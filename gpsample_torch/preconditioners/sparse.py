@@ -10,6 +10,8 @@ from torch.nn.functional import embedding_bag, pad
 from ..runtime.chunks import spans
 from ..runtime.device import profile_of
 
+_CPU_BLOCK, _GPU_BLOCK = 256, 2048  # rows whose dense solve costs about as much as the calls around it
+
 
 class SparseRows:
     """A matrix in compressed rows."""
@@ -72,7 +74,7 @@ class SparseInverseFactor:
 
     def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """Substitution by blocks: a sparse product with what is solved so far, and a dense solve within each."""
-        blocks = list(spans(len(self._order), 2048 if profile_of(vectors.device).is_gpu else 256))
+        blocks = list(spans(len(self._order), _GPU_BLOCK if profile_of(vectors.device).is_gpu else _CPU_BLOCK))
         if transposed:
             blocks.reverse()
         matrix, places = self._backward if transposed else self._forward, self._places[self._order]

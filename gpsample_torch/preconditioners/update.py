@@ -9,8 +9,8 @@ from ..covariance.base import Covariance
 from ..runtime.chunks import spans
 from ..runtime.ranks import Team
 
-_FEW_VECTORS = 8
-_WIDENED_AT_ONCE = 2**20
+_FEW_VECTORS = 8  # with more, widening the factor for a matrix product beats the fused pass
+_WIDENED_AT_ONCE = 2**20  # numbers
 _GRAM_ROWS = 256  # enough for a matrix product's full rate, and few enough to skip most of the upper triangle
 
 
@@ -43,7 +43,7 @@ class LowRankUpdate:
             width = self._profile.most_per_launch(2 * vectors * len(rows))
             yield from ((span, rows[:, span]) for span in spans(rows.shape[1], width))
             return
-        width = max(256, _WIDENED_AT_ONCE // len(rows)) + 8  # a power of two would fall into few cache sets
+        width = max(_GRAM_ROWS, _WIDENED_AT_ONCE // len(rows)) + 8  # a power of two would fall into few cache sets
         block = rows.new_empty(len(rows), min(width, rows.shape[1]), dtype=torch.float64)
         for span in spans(rows.shape[1], width):
             yield span, block[:, : span.stop - span.start].copy_(rows[:, span])

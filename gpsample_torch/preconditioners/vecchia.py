@@ -18,13 +18,16 @@ from .sparse import SparseInverseFactor
 from .update import LowRankUpdate
 
 _CONDITIONED_AT_ONCE = 2**18  # matrix entries
+_FEWEST_POINTS = 16  # in a chunk, so that every thread has some
+_SOLVED_AT_ONCE = 32  # rows of the low-rank part
+_CPU_CALLS, _CHUNK_LAUNCHES = 600, 20
 
 
 def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
     entries = covariance.profile.chunk(_CONDITIONED_AT_ONCE)
     if not covariance.backend.fused:
         entries = min(entries, int(TILE_MEMORY / (8 * covariance.tile_arrays)))
-    return max(16, entries // ((neighbours + 1) * (neighbours + 1 + rank)))
+    return max(_FEWEST_POINTS, entries // ((neighbours + 1) * (neighbours + 1 + rank)))
 
 
 def memory_needed(covariance: Covariance, neighbours: int, rank: int) -> float:
@@ -37,9 +40,11 @@ def memory_needed(covariance: Covariance, neighbours: int, rank: int) -> float:
 def launches(covariance: Covariance, neighbours: int, rank: int) -> float:
     """About how many a GPU's set-up makes. A CPU's many small chunks are counted as memory traffic instead."""
     if not covariance.profile.is_gpu:
-        return 600
+        return _CPU_CALLS
     chunks = covariance.n / _points_at_once(covariance, neighbours, rank)
-    return 20 * chunks + search_launches(covariance.n, covariance.points.shape[-1], neighbours, covariance.profile)
+    return _CHUNK_LAUNCHES * chunks + search_launches(
+        covariance.n, covariance.points.shape[-1], neighbours, covariance.profile
+    )
 
 
 def _conditionals(request: Request, members: Tensor, absent: Tensor, low_rank: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -88,7 +93,7 @@ def build(request: Request) -> Preconditioner:
     if request.remove_low_rank:
         return Preconditioner(sparse, None, factor.rank, factor)
     rows = factor.rows
-    for span in spans(len(rows), 32):
+    for span in spans(len(rows), _SOLVED_AT_ONCE):
         rows[span] = sparse.solve(rows[span])
     update = LowRankUpdate(team.broadcast(rows), 1.0, covariance, factor.holders)
     return Preconditioner(Product(sparse, update), None, factor.rank)

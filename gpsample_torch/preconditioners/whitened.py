@@ -17,7 +17,11 @@ from .base import Diagonal, Preconditioner
 from .nystrom import RESIDUAL_SLACK
 
 PROBES = 4
+"""Random vectors that bound the spectrum together. They share each product, and more would save few steps."""
 _MOST_PROBE_STEPS = 2000
+_NORM_STEPS = 8  # they bound ||S|| within a small factor
+_STEPS_PER_ROOT = 6  # of the condition number: about what a bound takes, for the progress bar
+_COMPARED_ROWS = 16  # between float32 and float64
 # Proving a higher floor would cost more probe steps than it saves the solver.
 _GOOD_FLOOR = 0.2
 
@@ -81,7 +85,7 @@ class Whitened:
                 break
             if not found.smallest_ritz > 0:
                 raise NotPositiveSemidefiniteError(f"the whitened matrix has the Ritz value {found.smallest_ritz:.2g}")
-            report(found.steps / (6 * math.sqrt(found.largest_ritz / found.smallest_ritz)))
+            report(found.steps / (_STEPS_PER_ROOT * math.sqrt(found.largest_ritz / found.smallest_ritz)))
             if found.lo >= _GOOD_FLOOR * found.smallest_ritz and found.hi < math.inf:
                 return Spectrum(found.lo, found.hi, len(self.noise) * found.hi, FAILURE_PROBABILITY)
         raise CertificationError(
@@ -99,7 +103,11 @@ class Whitened:
         if sharp:
             bound = min(
                 bound,
-                next(self._enclosures(lambda v: factor.multiply(factor.multiply(v), True), Stream.FACTOR_NORM, 8)).hi,
+                next(
+                    self._enclosures(
+                        lambda v: factor.multiply(factor.multiply(v), True), Stream.FACTOR_NORM, _NORM_STEPS
+                    )
+                ).hi,
             )
         return bound
 
@@ -109,7 +117,7 @@ class Whitened:
         spread = self.preconditioner.factor.solve(
             self._probes(1, Stream.FLOAT32_ERROR) / math.sqrt(n), transposed=True
         )[0]
-        rows = slice(None, None, max(1, n // 16))
+        rows = slice(None, None, max(1, n // _COMPARED_ROWS))
         gaps = self.covariance.block(rows, slice(None), single=True) - self.covariance.block(rows, slice(None))
         size = (gaps[0].square() @ spread.square()).mean().mul(n).sqrt() * spread.norm()
         return 2 * self.covariance.read(size.nan_to_num(math.inf))

@@ -11,6 +11,10 @@ from .progress import progress_bar
 
 Part = TypeVar("Part")
 
+FEWEST_COLUMNS = 512
+"""Of a chunk that goes into a matrix product, which is slow when thinner."""
+SMALLEST_SIDE = 16
+"""Of a tile. In a large batch, smaller ones would be mostly overhead."""
 TILE_MEMORY = 2**28
 """Bytes that all the temporaries of one tile may take together."""
 
@@ -25,7 +29,7 @@ def tile_entries(profile: DeviceProfile, arrays: float) -> int:
 
 
 def tile_side(entries: int, batch: int = 1) -> int:
-    return max(16, math.isqrt(entries // max(batch, 1)))
+    return max(SMALLEST_SIDE, math.isqrt(entries // max(batch, 1)))
 
 
 def one_at_a_time(parts: Sequence[Part], device: torch.device, progress: bool | None, label: str) -> Iterator[Part]:

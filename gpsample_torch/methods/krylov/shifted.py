@@ -32,7 +32,11 @@ _PROPORTIONAL_TARGET, _EVEN_TARGET = 0.7, 0.2
 _BELOW_FLOOR = 0.99  # a Ritz value under this share of the proven floor is no rounding error
 _HARMLESS_FLOAT32 = 0.2  # of the tolerance, even if the error were amplified by the worst case
 _FLOAT32_SHARE = 1.2  # of the tolerance, by an estimate that errs high
-_CONFIRMED_AT_ONCE = 2**23
+_CONFIRMED_AT_ONCE = 2**23  # numbers
+_EXHAUSTED = 1e-14  # where fixed iterations stop early, with nothing left to gain
+# The solver gives up after this many steps for each root of the condition number, several times what theory needs.
+# In exact arithmetic n steps would do, but rounding delays that, so the other limit is this many for each point.
+_STEPS_PER_ROOT, _STEPS_PER_POINT, _SPARE_STEPS = 40, 50, 64
 _CACHED_VECTORS = 192  # on a CPU, a product with more costs more for each
 
 
@@ -77,7 +81,7 @@ class ShiftedSystems:
     def solve(self, rhs: Tensor, tally: Tally, report: Report) -> Tensor:
         """(r, Q, n), by the recurrence's own account."""
         margin = _FLOAT32_AIM if math.isfinite(self.precision.float32_error) else _FLOAT64_AIM
-        tolerance = 1e-14 if self.iterations else min(margin, self.aim) * self.tolerance
+        tolerance = _EXHAUSTED if self.iterations else min(margin, self.aim) * self.tolerance
         return self._iterate(rhs, self.rule.shifts, self.gains, tolerance, self.precision, tally, report)
 
     def solve_and_confirm(self, rhs: Tensor, tally: Tally, report: Report) -> tuple[Tensor, Tensor, float]:
@@ -122,8 +126,8 @@ class ShiftedSystems:
         covariance = self.whitened.covariance
         lowest = _BELOW_FLOOR * (self.split + self.floor)
         solver = self.solver(rhs, shifts - self.split, gains, tolerance, lowest, covariance.backend.minres_step)
-        # In exact arithmetic n steps would do; rounding delays that, by more the worse the conditioning.
-        limit = self.iterations or int(min(40 * math.sqrt(self.ceiling / self.floor), 50 * covariance.n + 5000)) + 64
+        needed = min(_STEPS_PER_ROOT * math.sqrt(self.ceiling / self.floor), _STEPS_PER_POINT * (covariance.n + 100))
+        limit = self.iterations or int(needed) + _SPARE_STEPS
         harmless = _HARMLESS_FLOAT32 * tolerance * self.floor / self.ceiling**0.5
         single = precision.eager or precision.float32_error <= harmless
         first_error, interval = math.inf, covariance.check_interval(rhs.numel() // covariance.n)
