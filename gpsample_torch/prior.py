@@ -174,11 +174,8 @@ class Prior(Distribution):
         self, sample_shape: Any, generator: torch.Generator | None, given: Tensor | None
     ) -> tuple[Tensor, float]:
         team = self._covariance.team
-        try:
+        with team.sharing_errors(self._covariance.device):
             base, largest = self._base_samples(as_sample_shape(sample_shape), generator, given)
-        except (ValueError, MemoryError) as error:
-            team.require_same("input", [], self._covariance.device, error)
-            raise
         team.require_same("sample shapes or base samples", [base.shape, given is not None and base], base.device)
         return team.broadcast(base) if given is None else base, largest
 

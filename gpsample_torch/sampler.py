@@ -180,12 +180,9 @@ class GPPriorSampler(nn.Module):
         return Prior(specification._replace(largest_mean=inspection.magnitudes.get("mean", 0.0)), routes)
 
     def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
-        try:
+        with self._team.sharing_errors(x.device if isinstance(x, Tensor) else None):
             specification, inspection = self._specify(x, draws)
             inspection.run_checks()
-        except Exception as error:  # the other ranks must hear of it, or they would wait
-            self._team.require_same("input", [], x.device if isinstance(x, Tensor) else None, error)
-            raise
         problem, covariance = specification.problem, specification.problem.covariance
         settings = self.tv, self.rms, problem.draws, covariance.backend.name, covariance.device.type
         things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]

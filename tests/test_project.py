@@ -44,6 +44,17 @@ def test_imports_run_one_way():
                     assert depth[name] <= depth[parts[0]], f"{path} imports {name}"
 
 
+def names_in(*places):
+    paths = [path for place in places for path in (ROOT / "gpsample_torch" / place).rglob("*.py")]
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+    return {getattr(node, field, None) for node in nodes for field in ("id", "attr", "arg", "name")}
+
+
+def test_methods_know_neither_the_ranks_nor_which_promise_they_serve():
+    assert not names_in("methods", "planning", "certificate", "linalg") & {"team", "Team", "holders"}
+    assert not names_in("methods") & {"noise_free", "TotalVariation", "RootMeanSquare", "bounds_total_variation"}
+
+
 def test_files_are_read_and_written_without_torch(tmp_path):
     program = """
 import pkgutil, sys

@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> int:
     picture = options.out.with_suffix(".png") if options.plot is True else options.plot
     with launched_ranks(device_of(options.device), options.timeout) as (group, device):
         team = Team(group)
-        try:
+        with team.sharing_errors(device):
             fresh = team.read(torch.tensor(secrets.randbits(32), device=device))
             seed = fresh if options.seed is None else options.seed
             generator = generator_of(seed)
@@ -57,9 +57,6 @@ def run(options: argparse.Namespace) -> int:
             sampler = sampler_of(options, points.values.shape[1], device, group)
             if team.rank == 0:
                 _check_outputs(options, picture, points.values.shape)
-        except (ValueError, OSError, MemoryError) as error:
-            team.require_same("input", [], device, error)
-            raise
         team.require_same("seeds", [seed], device)
         for note in points.notes * (team.rank == 0):
             print(f"gpsample: {note}", file=sys.stderr)

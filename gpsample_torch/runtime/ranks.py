@@ -7,7 +7,7 @@ numbers. So ranks whose arithmetic differs in the last bit still take the same p
 import contextlib
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -81,10 +81,19 @@ class Team:
             self._collective(dist.all_gather_object, things, thing)
         return things
 
+    @contextlib.contextmanager
+    def sharing_errors(self, device: torch.device | None) -> Iterator[None]:
+        """An error in here reaches the other ranks at their next `require_same`, where they would otherwise wait."""
+        try:
+            yield
+        except Exception as error:
+            self.require_same("input", [], device, error)
+            raise
+
     def require_same(
         self, what: str, things: Iterable[Any], device: torch.device | None, problem: Exception | None = None
     ) -> None:
-        """Raises on every rank if their `things` differ, or if one of them met a `problem`."""
+        """Raises on every rank if their `things` differ, or if another one met a `problem`."""
         if self.size > 1:
             digest = hashlib.sha256()
             for thing in things:
@@ -99,8 +108,6 @@ class Team:
             others = [rank for rank, report in enumerate(reports) if report != reports[0]]
             if others and not problem:
                 raise ValueError(f"ranks {others} and rank 0 were given different {what}: give every rank the same")
-        if problem:
-            raise problem
 
     def _collective(self, collective: Any, *arguments: Any, **options: Any) -> None:
         try:
