@@ -71,7 +71,7 @@ class _Translator:
 
     def terms(self, kernel: Any, x: Tensor, select: bool = True) -> Terms:
         # The exact class, since a subclass may override forward.
-        if type(kernel) not in _RULES or "forward" in vars(kernel):
+        if type(kernel) not in RULES or "forward" in vars(kernel):
             raise _NotFusedError
         if select and kernel.active_dims is not None:
             complaint = f"the kernel's active_dims do not fit x, which has d = {x.shape[-1]}"
@@ -80,7 +80,7 @@ class _Translator:
             raise ValueError(
                 f"the kernel has a lengthscale for {kernel.ard_num_dims} dimensions, but x has {x.shape[-1]}"
             )
-        return _RULES[type(kernel)](self, kernel, x)
+        return RULES[type(kernel)](self, kernel, x)
 
     def value(self, kernel: Any, name: str, rule: str = POSITIVE) -> Tensor:
         """The constraint is applied in float64, so the result is that of kernel.double()."""
@@ -130,7 +130,7 @@ class _Translator:
         return [[piece for term in choice for piece in term] for choice in itertools.product(*parts)]
 
 
-_RULES: dict[type, Callable[[_Translator, Any, Tensor], Terms]] = {
+RULES: dict[type, Callable[[_Translator, Any, Tensor], Terms]] = {
     kernels.RBFKernel: _Translator.rbf,
     kernels.MaternKernel: _Translator.matern,
     kernels.RQKernel: _Translator.rq,

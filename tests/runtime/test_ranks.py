@@ -11,11 +11,11 @@ import pytest
 from gpsample_torch.cli import main
 from gpsample_torch.cli.ranks import patient_threads
 
-from .reference import ROOT, child_environment
+from ..reference import ROOT, child_environment
 
 
 def statuses(scenario, size, folder):
-    command = [sys.executable, "-m", "tests.ranks", scenario, str(folder / "store")]
+    command = [sys.executable, "-m", "tests.runtime.one_rank", scenario, str(folder / "store")]
     ranks = [
         subprocess.Popen([*command, str(rank), str(size)], cwd=ROOT, env=child_environment()) for rank in range(size)
     ]

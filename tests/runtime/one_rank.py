@@ -1,4 +1,4 @@
-"""What each rank of test_distributed.py runs."""
+"""What each rank of test_ranks.py runs."""
 
 import datetime
 import os

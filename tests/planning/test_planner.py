@@ -3,12 +3,16 @@ import torch
 
 from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler
+from gpsample_torch.covariance import spatial
+from gpsample_torch.factors.partial_cholesky import PartialCholesky
 from gpsample_torch.methods import CIQ, Cholesky, LowRank
 from gpsample_torch.methods.table import resolve
 from gpsample_torch.planning.planner import make_plan
 from gpsample_torch.planning.probes import Probes, memory_allowance
 from gpsample_torch.runtime import memory
 from gpsample_torch.validation import validate
+
+from ..reference import assert_certified, named
 
 
 @torch.no_grad()
@@ -59,3 +63,21 @@ def test_zero_noise_with_repeated_points_beyond_cholesky(kernel, lengthscale, mo
     assert certificate.rms_bound <= 1e-4
     assert (y[:3000] - y[3000:]).square().mean().sqrt() < 1e-4
     assert validate(y, x, sampler, subset_size=1000).passed
+
+
+def test_nystrom_takes_over_the_planners_pivots(monkeypatch):
+    adopted, adopt = [], PartialCholesky.adopt
+    monkeypatch.setattr(PartialCholesky, "adopt", lambda self, pivots: adopted.append(pivots) or adopt(self, pivots))
+    w = WORKLOADS["smooth"]
+    assert_certified(
+        w.sampler(method=CIQ("nystrom")).prepare(w.points(300)), named("rbf", w.points(300), noise=w.noise)
+    )
+    assert len(adopted[0]) >= 32
+
+
+def test_the_points_are_put_in_spatial_order_once(monkeypatch):
+    sizes, order = [], spatial.spatial_order
+    monkeypatch.setattr(spatial, "spatial_order", lambda points: sizes.append(len(points)) or order(points))
+    prior = GPPriorSampler("matern32", 0.01, lengthscale=0.003, method="ciq").prepare(torch.rand(2500, 2))
+    assert "vecchia" in prior.explain().splitlines()[0]
+    assert sizes.count(2500) == 1
