@@ -35,6 +35,10 @@ KERNELS = {
     "rbf d=3": (3, [kinds.RBF, 0, 3, 0, 1]),
     "matern12 d=10": (10, [kinds.MATERN12, 0, 10, 0, 1]),
     "matern52 d=40": (40, [kinds.MATERN52, 0, 40, 0, 1]),
+    "cosine*wendland+spectral": (
+        8,
+        [kinds.COSINE, 0, 2, 0, 0, kinds.WENDLAND, 0, 2, 1, 1, kinds.SPECTRAL, 2, 6, 6, 1],
+    ),
     "rq*matern32+linear+constant": (
         6,
         [kinds.RQ, 0, 2, 0, 0, kinds.MATERN32, 2, 2, 2, 1, kinds.LINEAR, 4, 2, 3, 1, kinds.CONSTANT, 0, 0, 4, 1],
@@ -51,6 +55,8 @@ QUICK = {
     "matern52 d=40 float64 r=70",
     "rq*matern32+linear+constant float32 r=4",
     "rq*matern32+linear+constant float64",
+    "cosine*wendland+spectral float32 r=1",
+    "cosine*wendland+spectral dense",
     "matern52 d=40",
     "rbf d=3 dense",
     "12 shifts",
@@ -72,7 +78,7 @@ def cases(n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
         return torch.ones(shape, dtype=torch.float64)
 
     for name, (dims, table) in KERNELS.items():
-        wide, params = ones(2, n, dims), ones(2, 5)
+        wide, params = ones(2, n, dims), ones(2, 7)
         for z in (wide.float(), wide):
             label = f"{name} {str(z.dtype)[6:]}"
             for count, reach in ((1, math.inf), (4, 9.0), (12, math.inf), (70, 9.0)):

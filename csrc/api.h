@@ -7,7 +7,7 @@ namespace gpsample {
 using Index = int64_t;
 
 // These two mirror gpsample_torch/backends/description.py, which gives the formulas.
-enum Kind : int32_t { RBF, MATERN12, MATERN32, MATERN52, RQ, LINEAR, CONSTANT };
+enum Kind : int32_t { RBF, MATERN12, MATERN32, MATERN52, RQ, LINEAR, CONSTANT, COSINE, WENDLAND, SPECTRAL };
 struct Factor {
   int32_t kind, start, width, slot, ends_term;
 };

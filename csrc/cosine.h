@@ -25,7 +25,7 @@ static bool cosine_matvec(const CosineArgs& args, int threads) {
           UNROLL for (int v = 0; v < VECTORS; ++v)
             turns[v] += load(packed + (v * dims + d) * W) * args.frequencies[(wave + w) * dims + d];
         }
-        UNROLL for (int v = 0; v < VECTORS; ++v) cosines[w][v] = cosine_of_turns(turns[v]);
+        UNROLL for (int v = 0; v < VECTORS; ++v) cosines[w][v] = cosine_of_turns<double>(turns[v]);
       }
       for (Index c = 0; c < args.count; ++c) {
         Doubles sum[VECTORS] = {};

@@ -95,15 +95,25 @@ constexpr Series log2_series() {
   return series;
 }
 
-// log2(x) for x >= 1, from log(m) = 2 atanh((m - 1) / (m + 1)) with m in [sqrt(1/2), sqrt(2)).
-template <class T> INLINE Vec<T> log2_above_one(Vec<T> x) {
+// log2(1 + s) for s >= 0, from log(m) = 2 atanh((m - 1) / (m + 1)) with m in [sqrt(1/2), sqrt(2)).
+template <class T> INLINE Vec<T> log2_one_plus(Vec<T> s) {
   using Bits = typename Traits<T>::Bits;
   static constexpr Series series = log2_series();
+  const Vec<T> x = s + T(1);
   const Bits exponent = ((Bits)x - (Bits)splat(T(0.7071067811865476))) >> Traits<T>::mantissa;
   const Vec<T> m = (Vec<T>)((Bits)x - (exponent << Traits<T>::mantissa));
   const Vec<T> whole = (Vec<T>)(exponent + (Bits)splat(ROUNDER<T>)) - ROUNDER<T>;
-  const Vec<T> ratio = (m - T(1)) / (m + T(1));
+  const Vec<T> excess = s < splat(T(0.4)) ? s : m - T(1);  // 1 + s has lost the last digits of a small s
+  const Vec<T> ratio = excess / (excess + T(2));
   return whole + ratio * horner<T, sizeof(T) == 8 ? 10 : 4>(series, ratio * ratio);
+}
+
+// x^exponent, for a whole exponent >= 0.
+template <class T> INLINE Vec<T> power(Vec<T> x, int exponent) {
+  Vec<T> result = splat(T(1));
+  for (; exponent > 0; exponent >>= 1, x *= x)
+    if (exponent & 1) result *= x;
+  return result;
 }
 
 constexpr Series sine_series() {
@@ -116,11 +126,12 @@ constexpr Series sine_series() {
 INLINE Doubles absolute(Doubles x) { return (Doubles)((Traits<double>::Bits)x & (~uint64_t(0) >> 1)); }
 
 // cos(2 pi turns) = sin(2 pi (1/4 - |turns - round(turns)|)).
-INLINE Doubles cosine_of_turns(Doubles turns) {
+template <class T> INLINE Vec<T> cosine_of_turns(Vec<T> turns) {
+  using Bits = typename Traits<T>::Bits;
   static constexpr Series series = sine_series();
-  const Doubles rest = turns - ((turns + ROUNDER<double>) - ROUNDER<double>);
-  const Doubles x = 0.25 - absolute(rest);
-  return x * horner<double, 9>(series, x * x);
+  const Vec<T> rest = turns - ((turns + ROUNDER<T>) - ROUNDER<T>);
+  const Vec<T> x = T(0.25) - (Vec<T>)(((Bits)rest << 1) >> 1);
+  return x * horner<T, sizeof(T) == 8 ? 10 : 5>(series, x * x);
 }
 
 }  // namespace gpsample::ISA

@@ -12,7 +12,7 @@ struct Derivatives {
 };
 
 template <int KIND>
-static void differentiate(const Factor& factor, double alpha, const double* rows, const double* const* cols,
+static void differentiate(const Factor& factor, const double* shape, const double* rows, const double* const* cols,
                           Derivatives& out) {
   Doubles sum[GROUP];
   UNROLL for (int j = 0; j < GROUP; ++j) sum[j] = splat(FIRST_SUM<double, KIND>);
@@ -24,19 +24,64 @@ static void differentiate(const Factor& factor, double alpha, const double* rows
     }
   }
   UNROLL for (int j = 0; j < GROUP; ++j) {
-    const Doubles s = sum[j], value = profile<double, KIND>(s, alpha);
+    const Doubles s = sum[j], value = profile<double, KIND>(s, shape);
     Doubles slope = splat(1.0);
     if constexpr (KIND == RBF) slope = -2 * LN2 * value;
     if constexpr (KIND == MATERN12) slope = -LN2 * value / square_root<double>(s);
-    if constexpr (KIND == MATERN32) slope = -LN2 * LN2 * profile<double, MATERN12>(s, alpha);
-    if constexpr (KIND == MATERN52) slope = -LN2 * LN2 / 3 * profile<double, MATERN32>(s, alpha);
+    if constexpr (KIND == MATERN32) slope = -LN2 * LN2 * profile<double, MATERN12>(s, shape);
+    if constexpr (KIND == MATERN52) slope = -LN2 * LN2 / 3 * profile<double, MATERN32>(s, shape);
     if constexpr (KIND == RQ) {
-      slope = -2 * alpha * value / (s + 1);
-      out.by_alpha[j] = -LN2 * log2_above_one<double>(s + 1) * value;
+      slope = -2 * shape[0] * value / (s + 1);
+      out.by_alpha[j] = -LN2 * log2_one_plus<double>(s) * value;
+    }
+    if constexpr (KIND == COSINE) {
+      const Doubles r = square_root<double>(s);
+      slope = TWO_PI * cosine_of_turns<double>(r + 0.25) / r;
+    }
+    if constexpr (KIND == WENDLAND) {
+      const double m = shape[0], c1 = shape[1], c2 = shape[2], c3 = shape[3];
+      const Doubles r = within_support<double>(s);
+      const Doubles rest = (c1 - m) / r + (2 * c2 - (m + 1) * c1) + r * (3 * c3 - (m + 2) * c2 - r * (m + 3) * c3);
+      slope = r < 1 ? power<double>(1 - r, int(m) - 1) * rest : Doubles{};
     }
     out.value[j] = value;
     out.slope[j] = slope;
   }
+}
+
+// Component q of a spectral factor, between the rows and one column.
+struct Wave {
+  Doubles gap, envelope, carrier;
+  Wave(const Factor& factor, Index q, const double* rows, const double* col) {
+    constexpr int W = LANES<double>;
+    const Index z = factor.start + q, c = z + factor.width / 3, s = c + factor.width / 3;
+    gap = load(rows + z * W) - col[z];
+    envelope = exp2_negative<double>(gap * gap);
+    carrier = load(rows + c * W) * col[c] + load(rows + s * W) * col[s];
+  }
+};
+
+static void evaluate_spectral(const Factor& factor, const double* rows, const double* const* cols, Derivatives& out) {
+  for (int j = 0; j < GROUP; ++j) {
+    out.value[j] = Doubles{};
+    out.slope[j] = splat(1.0);
+    for (Index q = 0; q < factor.width / 3; ++q) {
+      const Wave wave(factor, q, rows, cols[j]);
+      out.value[j] += wave.envelope * wave.carrier;
+    }
+  }
+}
+
+static void add_spectral(const Factor& factor, double weight, const double* rows, const double* const* cols,
+                         const Doubles* outer, Doubles* sums) {
+  for (Index q = 0, components = factor.width / 3; q < components; ++q)
+    for (int j = 0; j < GROUP; ++j) {
+      const Wave wave(factor, q, rows, cols[j]);
+      const Doubles share = weight * outer[j] * wave.envelope;
+      const Index z = factor.start + q;
+      sums[z] -= 2 * LN2 * share * wave.gap * wave.carrier;
+      for (Index d = z + components; d < z + factor.width; d += components) sums[d] += share * cols[j][d];
+    }
 }
 
 // Adds the share of the term made of factors [first, last] to `sums`: one vector per output.
@@ -45,8 +90,10 @@ static void add_term(const Kernel& kernel, const double* params, int first, int 
   Derivatives parts[MAX_FACTORS];
   for (int f = first; f <= last; ++f) {
     const Factor& factor = kernel.factors[f];
-    const double alpha = factor.kind == RQ ? params[factor.slot + 1] : 0;
-    with_kind(factor.kind, [&](auto tag) { differentiate<decltype(tag)::kind>(factor, alpha, rows, cols, parts[f]); });
+    const double* shape = params + factor.slot + 1;
+    const auto action = [&](auto tag) { differentiate<decltype(tag)::kind>(factor, shape, rows, cols, parts[f]); };
+    if (factor.kind == SPECTRAL) evaluate_spectral(factor, rows, cols, parts[f]);
+    else with_kind(factor.kind, action);
   }
   for (int f = first; f <= last; ++f) {
     const Factor& factor = kernel.factors[f];
@@ -64,6 +111,10 @@ static void add_term(const Kernel& kernel, const double* params, int first, int 
     }
     sums[kernel.dims + factor.slot] += by_weight;
     if (factor.kind == RQ) sums[kernel.dims + factor.slot + 1] += weight * by_alpha;
+    if (factor.kind == SPECTRAL) {
+      add_spectral(factor, weight, rows, cols, outer, sums);
+      continue;
+    }
     for (Index d = factor.start; d < factor.start + factor.width; ++d) {
       const Doubles row = load(rows + d * LANES<double>);
       Doubles sum = {};

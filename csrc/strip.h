@@ -17,12 +17,22 @@ template <class T> static void pack_points(const T* points, Index count, Index p
   }
 }
 
-// A factor's value from its squared distance, or from its dot product if it is linear.
-template <class T, int KIND> INLINE Vec<T> profile(Vec<T> s, T alpha) {
+// min(sqrt(s), 1).
+template <class T> INLINE Vec<T> within_support(Vec<T> s) { return s < splat(T(1)) ? square_root<T>(s) : splat(T(1)); }
+
+constexpr int shape_count(int kind) { return kind == RQ ? 1 : kind == WENDLAND ? 4 : 0; }
+
+// A factor's value from its squared distance, or from its dot product if it is linear. `shape` follows its weight.
+template <class T, int KIND> INLINE Vec<T> profile(Vec<T> s, const T* shape) {
   if constexpr (KIND == RBF) return exp2_negative<T>(s);
-  if constexpr (KIND == RQ) return exp2_negative<T>(alpha * log2_above_one<T>(s + T(1)));
+  if constexpr (KIND == RQ) return exp2_negative<T>(shape[0] * log2_one_plus<T>(s));
   if constexpr (KIND == LINEAR) return s;
   if constexpr (KIND == CONSTANT) return splat(T(1));
+  if constexpr (KIND == COSINE) return cosine_of_turns<T>(square_root<T>(s));
+  if constexpr (KIND == WENDLAND) {
+    const Vec<T> r = within_support<T>(s);
+    return power<T>(T(1) - r, int(shape[0])) * (T(1) + r * (shape[1] + r * (shape[2] + r * shape[3])));
+  }
   const Vec<T> r = square_root<T>(s), decay = exp2_negative<T>(r);
   if constexpr (KIND == MATERN32) return (T(1) + T(LN2) * r) * decay;
   if constexpr (KIND == MATERN52) return (T(1) + T(LN2) * r + T(LN2 * LN2 / 3) * s) * decay;
@@ -36,6 +46,7 @@ template <int K> struct KindTag {
   static constexpr int kind = K;
 };
 
+// For all but SPECTRAL, which is no function of one sum.
 template <class Action> INLINE void with_kind(int kind, Action action) {
   switch (kind) {
     case RBF: return action(KindTag<RBF>{});
@@ -44,13 +55,15 @@ template <class Action> INLINE void with_kind(int kind, Action action) {
     case MATERN52: return action(KindTag<MATERN52>{});
     case RQ: return action(KindTag<RQ>{});
     case LINEAR: return action(KindTag<LINEAR>{});
+    case COSINE: return action(KindTag<COSINE>{});
+    case WENDLAND: return action(KindTag<WENDLAND>{});
     default: return action(KindTag<CONSTANT>{});
   }
 }
 
 // WIDTH is the number of coordinates if that is known when compiling, and otherwise 0.
 template <class T, int KIND, int WIDTH>
-static void fill_factor(Index width, T alpha, const T* const* rows, const T* cols, Index dims, Index count,
+static void fill_factor(Index width, const T* shape, const T* const* rows, const T* cols, Index dims, Index count,
                         T* __restrict out, Index stride) {
   constexpr int W = LANES<T>;
   for (Index j = 0; j < count; j += 2 * W, cols += 2 * W * dims) {
@@ -64,7 +77,22 @@ static void fill_factor(Index width, T alpha, const T* const* rows, const T* col
       }
     }
     UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h)
-      store(out + i * stride + j + h * W, profile<T, KIND>(sum[i][h], alpha));
+      store(out + i * stride + j + h * W, profile<T, KIND>(sum[i][h], shape));
+  }
+}
+
+template <class T>
+static void fill_spectral(Index components, const T* const* rows, const T* cols, Index dims, Index count,
+                          T* __restrict out, Index stride) {
+  constexpr int W = LANES<T>;
+  for (Index j = 0; j < count; j += W, cols += W * dims) {
+    Vec<T> sum[STRIP] = {};
+    for (Index z = 0, c = components, s = 2 * components; z < components; ++z, ++c, ++s)
+      UNROLL for (int i = 0; i < STRIP; ++i) {
+        const Vec<T> gap = load(cols + z * W) - rows[i][z];
+        sum[i] += exp2_negative<T>(gap * gap) * (load(cols + c * W) * rows[i][c] + load(cols + s * W) * rows[i][s]);
+      }
+    UNROLL for (int i = 0; i < STRIP; ++i) store(out + i * stride + j, sum[i]);
   }
 }
 
@@ -109,14 +137,17 @@ template <class T> struct Strips {
   void fill_one(const Factor& factor, Index row, const T* cols, Index count, T* out, Index stride) const {
     const T* rows[STRIP];
     for (int i = 0; i < STRIP; ++i) rows[i] = points + smaller(row + i, point_count - 1) * kernel.dims + factor.start;
-    const T alpha = factor.kind == RQ ? T(params[factor.slot + 1]) : T(0);
+    cols += factor.start * LANES<T>;
+    if (factor.kind == SPECTRAL) return fill_spectral<T>(factor.width / 3, rows, cols, kernel.dims, count, out, stride);
+    T shape[shape_count(WENDLAND)];
+    for (int k = 0; k < shape_count(factor.kind); ++k) shape[k] = T(params[factor.slot + 1 + k]);
     with_kind(factor.kind, [&](auto tag) {
       constexpr int KIND = decltype(tag)::kind;
       const auto routine = factor.width == 1   ? fill_factor<T, KIND, 1>
                            : factor.width == 2 ? fill_factor<T, KIND, 2>
                            : factor.width == 3 ? fill_factor<T, KIND, 3>
                                                : fill_factor<T, KIND, 0>;
-      routine(factor.width, alpha, rows, cols + factor.start * LANES<T>, kernel.dims, count, out, stride);
+      routine(factor.width, shape, rows, cols, kernel.dims, count, out, stride);
     });
   }
 };

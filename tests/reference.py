@@ -104,6 +104,10 @@ class Subclassed(kernels.RBFKernel):
         return 1 / (1 + self.covar_dist(x1 / self.lengthscale, x2 / self.lengthscale, square_dist=True, diag=diag))
 
 
+class OwnSpectralMixture(kernels.SpectralMixtureKernel):
+    """A subclass runs its own forward."""
+
+
 def randomised(kernel):
     with torch.no_grad():
         for parameter in kernel.double().parameters():
@@ -126,9 +130,15 @@ FUSED_KERNELS = {
         + kernels.ConstantKernel()
     ),
 }
-GENERIC_KERNELS = {
-    "subclass": lambda **b: Subclassed(**b),
+FUSED_KERNELS |= {
     "polynomial+matern": lambda **b: kernels.PolynomialKernel(2, **b) + kernels.MaternKernel(0.5),
     "spectral": lambda **b: kernels.SpectralMixtureKernel(2, ard_num_dims=3, **b),
+    "wave": lambda **b: kernels.RBFKernel() * kernels.CosineKernel(active_dims=[1], **b),
+    "piecewise": lambda **b: kernels.PiecewisePolynomialKernel(2, ard_num_dims=3, **b),
+}
+GENERIC_KERNELS = {
+    "subclass": lambda **b: Subclassed(**b),
+    "subclass+matern": lambda **b: Subclassed(**b) + kernels.MaternKernel(0.5),
+    "spectral-subclass": lambda **b: OwnSpectralMixture(2, ard_num_dims=3, **b),
 }
 KERNELS = FUSED_KERNELS | GENERIC_KERNELS

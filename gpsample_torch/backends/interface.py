@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.device import DeviceProfile
-from .description import CONSTANT, MAX_FACTORS, RBF, RQ, factors_of
+from .description import MAX_FACTORS, RBF, SHAPE_PARAMETERS, SPECTRAL, factors_of
 
 
 class KernelMismatchError(RuntimeError):
@@ -89,8 +89,9 @@ def _table_fits(table: Sequence[int], dims: int, slots: int) -> bool:
     return (
         0 < len(factors) <= MAX_FACTORS
         and factors[-1].ends_term == 1
-        and all(RBF <= f.kind <= CONSTANT and 0 <= f.start <= f.start + f.width <= dims for f in factors)
-        and all(0 <= f.slot < slots - (f.kind == RQ) for f in factors)
+        and all(RBF <= f.kind <= SPECTRAL and 0 <= f.start <= f.start + f.width <= dims for f in factors)
+        and all(0 <= f.slot < slots - SHAPE_PARAMETERS.get(f.kind, 0) for f in factors)
+        and all(f.width % 3 == 0 for f in factors if f.kind == SPECTRAL)
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..linalg.msminres import minres_step
 from ..runtime.chunks import SMALLEST_SIDE, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
-from .description import CONSTANT, LINEAR, MATERN12, MATERN32, RBF, RQ, Factor, factors_of
+from .description import CONSTANT, COSINE, LINEAR, MATERN12, MATERN32, RBF, RQ, SPECTRAL, WENDLAND, Factor, factors_of
 from .interface import Backend
 
 _LN2 = math.log(2)
@@ -47,6 +47,14 @@ def distances(rows: Tensor, cols: Tensor) -> Tensor:
     return squares.clamp(min=torch.finfo(rows.dtype).tiny).sqrt()  # the root has no derivative at zero
 
 
+def _spectral(rows: Tensor, cols: Tensor) -> Tensor:
+    total = rows.new_zeros(*rows.shape[:2], cols.shape[1])
+    for some, others in zip(*(side.unflatten(-1, (3, -1)).unbind(-1) for side in (rows, cols)), strict=True):
+        (z, c, s), (other_z, other_c, other_s) = some[:, :, None].unbind(-1), others[:, None].unbind(-1)
+        total = total + torch.exp2(-(z - other_z).square()) * (c * other_c + s * other_s)
+    return total
+
+
 def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tensor:
     columns = slice(factor.start, factor.start + factor.width)
     rows, cols = rows[..., columns], cols[..., columns]
@@ -55,7 +63,15 @@ def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tenso
     if factor.kind == LINEAR:
         # Widened, since a float32 product may run in TF32.
         return (rows.double() @ cols.double().mT).to(rows.dtype)
+    if factor.kind == SPECTRAL:
+        return _spectral(rows, cols)
     r = distances(rows, cols)
+    if factor.kind == COSINE:
+        return torch.cos(math.tau * r)
+    if factor.kind == WENDLAND:
+        power, c1, c2, c3 = params[:, factor.slot + 1 : factor.slot + 5, None, None].detach().unbind(1)
+        r = r.clamp(max=1)
+        return (1 - r) ** power * (1 + r * (c1 + r * (c2 + r * c3)))
     if factor.kind == RBF:
         return torch.exp2(-r * r)
     if factor.kind == RQ:
@@ -100,7 +116,7 @@ def _gradient(
     rows: Tensor, cols: Tensor, params: Tensor, table: list[int], left: Tensor, right: Tensor | None
 ) -> Tensor:
     dims, factors = rows.shape[-1], len(factors_of(table))
-    kept_by_autograd = dims + 2 * TEMPORARIES * factors
+    kept_by_autograd = 2 * dims + 2 * TEMPORARIES * factors
     side = tile_side(tile_entries(profile_of(rows.device), kept_by_autograd), len(rows))
     out = rows.new_zeros(*rows.shape[:2], dims + params.shape[-1])
     params = params.detach().requires_grad_()

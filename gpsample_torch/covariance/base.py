@@ -4,7 +4,7 @@ import abc
 import copy
 import functools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -31,6 +31,17 @@ _THINNEST_PANEL = 32
 _CHECK_LAUNCHES = 50  # a look at a solver's progress: its own, and those of the step that it keeps from being queued
 
 
+class Rounding(NamedTuple):
+    """Storing the features moves the points a little, and evaluating the kernel at them rounds again. Each is (B,)."""
+
+    arithmetic: Tensor
+    """A computed entry is within this, times sqrt(K_ii K_jj), of the exact one at the moved points."""
+    moved_entries: Tensor
+    """Which is within this, likewise, of the true one."""
+    moved_draws: Tensor
+    """An exact draw at a moved point differs from its value at the true one by this, times sqrt(K_ii), in RMS."""
+
+
 class Covariance(abc.ABC):
     """B matrices of size n. Vectors are (B, r, n), and all results are float64.
 
@@ -51,6 +62,8 @@ class Covariance(abc.ABC):
     pair_cost: float
     """Arithmetic operations for one entry."""
     has_float32: bool = False
+    measured: bool = False
+    """Whether `rounding` is a measurement, and no proof."""
 
     @property
     def batch(self) -> int:
@@ -119,8 +132,12 @@ class Covariance(abc.ABC):
     def diagonal(self) -> Tensor: ...
 
     @abc.abstractmethod
+    def rounding(self) -> Rounding: ...
+
     def entry_error(self) -> Tensor:
         """(B,): a computed entry is within this much, times sqrt(K_ii K_jj), of the true one."""
+        rounding = self.rounding()
+        return rounding.arithmetic + rounding.moved_entries
 
     @abc.abstractmethod
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor: ...

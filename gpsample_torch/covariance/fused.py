@@ -7,22 +7,33 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..backends.description import CONSTANT, LINEAR, MATERN12, MATERN32, MATERN52, RBF, RQ, Factor
+from ..backends.description import (
+    CONSTANT,
+    COSINE,
+    LINEAR,
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    RBF,
+    RQ,
+    SPECTRAL,
+    WENDLAND,
+    Factor,
+)
 from ..backends.interface import Backend
-from ..certificate.rounding import UNIT_ROUNDOFF
 from ..runtime.chunks import one_at_a_time, spans
 from ..runtime.device import profile_of
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
-from .base import CACHED_RANK, Covariance, Index
+from .base import CACHED_RANK, Covariance, Index, Rounding
 from .batches import flatten_batch
+from .fused_rounding import rounding_of
 from .spatial import share_within
 from .terms import Terms
 
 # Operations for one entry, counted in the C++ kernels.
 _PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
-# In roundings: of a profile, beside one for each coordinate; and of a distance, for each unit of the largest feature.
-_PROFILE_ROUNDINGS, _DISTANCE_ROUNDINGS = 24, 4.1
+_PROFILE_COST |= {COSINE: 28, WENDLAND: 22, SPECTRAL: 18}
 _SMALLEST_CUTOFF = 1e-100  # whose reach is still below _BEYOND_ANY_REACH
 _BEYOND_ANY_REACH = 1000.0
 _COSINE_FLOPS = 64
@@ -34,34 +45,46 @@ _FUSED_CHOLESKY, _FUSED_CHOLESKY_WITH_IDLE_THREADS = 1536, 512
 _MATERN_POLYNOMIAL = {MATERN12: (0, 0), MATERN32: (1, 0), MATERN52: (1, 1 / 3)}
 
 
+def _operations(factor: Factor) -> int:
+    components = factor.width // 3 if factor.kind == SPECTRAL else 1
+    return components * _PROFILE_COST[factor.kind] + 2 * factor.width
+
+
 def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
 class FusedCovariance(Covariance):
-    always_semidefinite = True
     has_float32 = True
 
     def __init__(self, terms: Terms, batch: tuple[int, ...], backend: Backend, team: Team) -> None:
         self.backend, self.team, self.profile = backend, team, profile_of(terms[0][0].features.device)
+        self._assemble(terms, batch)
+
+    def _assemble(self, terms: Terms, batch: tuple[int, ...]) -> None:
         self.factors: list[Factor] = []
         self.periodic_radii: dict[int, Tensor] = {}
         features: list[Tensor] = []
         params: list[Tensor] = []
+        starts: dict[int, int] = {}  # a piece that occurs several times has one set of columns
         for term in terms:
             for piece in term:
                 if piece.radius is not None:
-                    self.periodic_radii[len(features)] = flatten_batch(piece.radius, batch, 1)
-                start, width = sum(f.width for f in self.factors), piece.features.shape[-1]
-                self.factors.append(Factor(piece.kind, start, width, len(params), 0))
-                features.append(flatten_batch(piece.features, batch, 2))
+                    self.periodic_radii[len(self.factors)] = flatten_batch(piece.radius, batch, 1)
+                if id(piece.features) not in starts:
+                    starts[id(piece.features)] = sum(columns.shape[-1] for columns in features)
+                    features.append(flatten_batch(piece.features, batch, 2))
+                start, slot = starts[id(piece.features)], sum(values.shape[-1] for values in params)
+                self.factors.append(Factor(piece.kind, start, piece.features.shape[-1], slot, 0))
                 params += [flatten_batch(p, batch, 0)[:, None] for p in (piece.weight, piece.alpha) if p is not None]
+                params += [] if piece.constants is None else [flatten_batch(piece.constants, batch, 1)]
             self.factors[-1] = self.factors[-1]._replace(ends_term=1)
         if not any(factor.width for factor in self.factors):  # the spatial code wants a coordinate
             features.append(features[0].new_zeros(*features[0].shape[:2], 1))
         self.points, self.params = self.tensors = _joined(features), _joined(params)
         self.table = [value for factor in self.factors for value in factor]
-        self.pair_cost = sum(_PROFILE_COST[factor.kind] + 2 * factor.width for factor in self.factors)
+        self.pair_cost = sum(_operations(factor) for factor in self.factors)
+        self.always_semidefinite = all(factor.kind != COSINE for factor in self.factors)
         self.reach = math.inf
         self._order: Tensor | None = None
 
@@ -99,28 +122,16 @@ class FusedCovariance(Covariance):
         total, term = self.points.new_zeros(self.batch, self.n), None
         for factor in self.factors:
             value = self.params[:, factor.slot, None]
-            if factor.kind == LINEAR:
-                value = value * self._features(factor).square().sum(-1)
+            if factor.kind in (LINEAR, SPECTRAL):
+                first = factor.width // 3 if factor.kind == SPECTRAL else 0
+                value = value * self._features(factor)[..., first:].square().sum(-1)
             term = value if term is None else term * value
             if factor.ends_term:
                 total, term = total + term, None
         return total
 
-    def entry_error(self) -> Tensor:
-        # A feature is right to 2 roundings, so a distance is to 4 times the largest feature's.
-        errors = []
-        for place, factor in enumerate(self.factors):
-            if factor.kind > RQ:
-                continue
-            radii = self.periodic_radii.get(place)
-            error = (torch.linalg.vector_norm(self._features(factor), dim=-1) if radii is None else radii).amax(-1)
-            if factor.kind == RQ:  # it is steeper, and alpha multiplies the logarithm's error
-                alpha = self.params[:, factor.slot + 1]
-                error = error * (2 * alpha).sqrt() + alpha
-            errors.append(error)
-        arithmetic = sum(_PROFILE_ROUNDINGS + factor.width for factor in self.factors)
-        spread = sum(errors[1:], errors[0]) if errors else self.params.new_zeros(self.batch)
-        return (spread + arithmetic / _DISTANCE_ROUNDINGS) * (_DISTANCE_ROUNDINGS * UNIT_ROUNDOFF)
+    def rounding(self) -> Rounding:
+        return rounding_of(self.factors, self.points.detach(), self.params.detach(), self.periodic_radii)
 
     def error_norm(self, weights: Tensor) -> float:
         if not self.is_radial:

@@ -15,7 +15,7 @@ from ..checks import FINITE, Inspection
 from ..runtime.chunks import TILE_MEMORY, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
 from ..runtime.ranks import Team
-from .base import Covariance, Index
+from .base import Covariance, Index, Rounding
 from .batches import flatten_batch
 from .probing import Allocations, CheckedIndices
 
@@ -140,7 +140,11 @@ class GenericCovariance(Covariance):
         parts = [self.points[:, span] for span in spans(self.n, most)]
         return torch.cat([self._evaluate(part, part, diag=True) for part in parts], -1)
 
-    def entry_error(self) -> Tensor:
+    def rounding(self) -> Rounding:
+        error = self._measured_error()
+        return Rounding(error, 0 * error, 0 * error)
+
+    def _measured_error(self) -> Tensor:
         """Measured, since the formula is unknown: how far entries move when evaluated in other company."""
         some = self.points[:, :: max(1, self.n // _PROBED_POINTS)]
         half = some[:, len(some[0]) // 2 :]

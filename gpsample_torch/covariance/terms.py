@@ -1,16 +1,29 @@
 """Named and GPyTorch kernels, rewritten as the sums of products that the back ends fuse."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch import kernels
+from gpytorch import constraints, kernels
 from torch import Tensor
 
-from ..backends.description import CONSTANT, LINEAR, MATERN12, MATERN32, MATERN52, MAX_FACTORS, RBF, RQ
-from ..checks import NON_NEGATIVE, POSITIVE, Inspection
+from ..backends.description import (
+    CONSTANT,
+    COSINE,
+    LINEAR,
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    MAX_FACTORS,
+    RBF,
+    RQ,
+    SPECTRAL,
+    WENDLAND,
+)
+from ..checks import FINITE, NON_NEGATIVE, POSITIVE, Inspection
 
 NAMED_KERNELS = {"rbf": RBF, "matern12": MATERN12, "matern32": MATERN32, "matern52": MATERN52}
 
@@ -22,6 +35,7 @@ _STRETCH = {
     MATERN32: math.sqrt(3) * _LOG2E,
     MATERN52: math.sqrt(5) * _LOG2E,
 }
+_MOST_TASKS = 256  # each is a feature, so with more a kernel's own lookup is faster
 
 
 class Piece(NamedTuple):
@@ -32,7 +46,9 @@ class Piece(NamedTuple):
     weight: Tensor  # (...)
     alpha: Tensor | None = None
     radius: Tensor | None = None
-    """For periodic features, the size that their rounding errors scale with."""
+    """(..., n). For features that come from angles, the size that their rounding errors scale with."""
+    constants: Tensor | None = None
+    """(..., 4), the shape of a Wendland factor."""
 
 
 Terms = list[list[Piece]]
@@ -56,6 +72,27 @@ def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor) -> Piece:
             "give a number, or the shape (d,) or (*batch, 1, 1 or d)"
         )
     return Piece(kind, _centred(x) * (lengthscale.reciprocal() * _STRETCH.get(kind, 1.0)), weight)
+
+
+def _angle_radius(angles: Tensor) -> Tensor:
+    """An angle is right to four roundings where a feature is to two, and its cosine adds one of its own."""
+    return 2 * (1 + angles.detach().abs())
+
+
+def _wendland_constants(dims: int, smoothness: int) -> tuple[float, ...]:
+    """m, c1, c2 and c3. For q = 2, GPyTorch's c2 differs from the textbook's, so it is read from GPyTorch."""
+    j, polynomial = dims // 2 + smoothness + 1, getattr(kernels.piecewise_polynomial_kernel, "_get_cov", None)
+    if polynomial is None:
+        raise _NotFusedError
+    if smoothness == 2:
+        return j + 2, j + 2, polynomial(1.0, j, 2) - (j + 3), 0
+    if smoothness == 3:
+        return j + 3, j + 3, (6 * j**2 + 36 * j + 45) / 15, (j**3 + 9 * j**2 + 23 * j + 15) / 15
+    return j + smoothness, (j + 1) * smoothness, 0, 0
+
+
+def _may_be_negative(constraint: Any) -> bool:
+    return type(constraint) is not constraints.Positive and bool(constraint.lower_bound.min() < 0)
 
 
 def named_terms(name: str, x: Tensor, lengthscale: Tensor, outputscale: Tensor) -> Terms:
@@ -84,10 +121,10 @@ class _Translator:
 
     def value(self, kernel: Any, name: str, rule: str = POSITIVE) -> Tensor:
         """The constraint is applied in float64, so the result is that of kernel.double()."""
-        raw = getattr(kernel, f"raw_{name}").double()
-        return self.inspection.take(
-            f"the kernel's {name}", getattr(kernel, f"raw_{name}_constraint").transform(raw), rule
-        )
+        raw, constraint = getattr(kernel, f"raw_{name}").double(), getattr(kernel, f"raw_{name}_constraint")
+        if type(constraint) is not constraints.Positive:  # its bounds take part in the arithmetic
+            constraint = copy.deepcopy(constraint).double()
+        return self.inspection.take(f"the kernel's {name}", constraint.transform(raw), rule)
 
     def rbf(self, kernel: Any, x: Tensor) -> Terms:
         return [[_radial(RBF, x, self.value(kernel, "lengthscale"), self.one)]]
@@ -105,11 +142,61 @@ class _Translator:
         """An RBF on the points of a circle, whose squared chord is 4 sin^2 of half the angle."""
         angles = _centred(x) * (math.tau / self.value(kernel, "period_length"))
         size = _STRETCH[RBF] * self.value(kernel, "lengthscale").rsqrt()
-        radius = torch.linalg.vector_norm((2 * size * (1 + angles.abs())).detach(), dim=-1)
+        radius = torch.linalg.vector_norm(size.detach() * _angle_radius(angles), dim=-1)
         return [[Piece(RBF, torch.cat([size * angles.cos(), size * angles.sin()], -1), self.one, radius=radius)]]
 
     def linear(self, kernel: Any, x: Tensor) -> Terms:
         return [[Piece(LINEAR, x * self.value(kernel, "variance", NON_NEGATIVE).sqrt(), self.one)]]
+
+    def cosine(self, kernel: Any, x: Tensor) -> Terms:
+        """cos(pi r / period). On a line that is cos a cos b + sin a sin b, which is known to be semidefinite."""
+        turns = _centred(x) / (2 * self.value(kernel, "period_length"))
+        if x.shape[-1] > 1:
+            return [[Piece(COSINE, turns, self.one)]]
+        angles = math.tau * turns
+        return [
+            [Piece(LINEAR, torch.cat([angles.cos(), angles.sin()], -1), self.one, radius=_angle_radius(angles)[..., 0])]
+        ]
+
+    def spectral_mixture(self, kernel: Any, x: Tensor) -> Terms:
+        """The product over the axes of sum_q w_q exp(-2 (pi t s_q)^2) cos(2 pi t m_q), for the gap t on that axis."""
+        if kernel.ard_num_dims != x.shape[-1]:
+            raise ValueError(f"the kernel is for {kernel.ard_num_dims} dimensions, but x has {x.shape[-1]}")
+        scales, means = (
+            self.value(kernel, name, FINITE).movedim(-3, -1) for name in ("mixture_scales", "mixture_means")
+        )
+        amplitudes = self.value(kernel, "mixture_weights", NON_NEGATIVE).sqrt()[..., None, None, :]
+        gaps = _centred(x)[..., None]  # (..., n, d, Q) from here on
+        envelope, angles = gaps * (scales * (math.tau * _STRETCH[RBF])), gaps * (means * math.tau)
+        features = torch.cat([envelope, amplitudes * angles.cos(), amplitudes * angles.sin()], -1)
+        radii = (envelope.detach().abs() + _angle_radius(angles)).amax(-1)
+        axes = zip(features.unbind(-2), radii.unbind(-1), strict=True)
+        return [[Piece(SPECTRAL, own, self.one, radius=radius) for own, radius in axes]]
+
+    def polynomial(self, kernel: Any, x: Tensor) -> Terms:
+        """(x . x' + offset)^power, as that many linear factors on the features (x, sqrt(offset))."""
+        if kernel.power not in range(1, MAX_FACTORS + 1) or _may_be_negative(kernel.raw_offset_constraint):
+            raise _NotFusedError
+        root = self.value(kernel, "offset", NON_NEGATIVE).sqrt().view(*kernel.batch_shape, 1, 1)
+        x, root = torch.broadcast_tensors(x, root)
+        return [[Piece(LINEAR, torch.cat([x, root[..., :1]], -1), self.one)] * int(kernel.power)]
+
+    def piecewise_polynomial(self, kernel: Any, x: Tensor) -> Terms:
+        constants = torch.stack([self.one * value for value in _wendland_constants(x.shape[-1], kernel.q)])
+        return [[_radial(WENDLAND, x, self.value(kernel, "lengthscale"), self.one)._replace(constants=constants)]]
+
+    def index(self, kernel: Any, x: Tensor) -> Terms:
+        """Entry (i, j) of F F^T + diag(v), as the dot product of rows i and j of [F, diag(sqrt v)]."""
+        tasks = kernel.covar_factor.shape[-2]
+        if x.shape[-1] > 1 or tasks > _MOST_TASKS:
+            raise _NotFusedError
+        factor = self.inspection.take("the kernel's covar_factor", kernel.covar_factor, FINITE)
+        rows = torch.cat([factor, self.value(kernel, "var", NON_NEGATIVE).sqrt().diag_embed()], -1)
+        complaint = (
+            f"IndexKernel has {tasks} tasks, but its column of x is not within 0 to {tasks - 1}: check active_dims"
+        )
+        chosen = self.inspection.take_indices(x.flatten().long(), tasks, complaint).view(x.shape)
+        return [[Piece(LINEAR, (chosen == torch.arange(tasks, device=x.device)).to(x.dtype) @ rows, self.one)]]
 
     def constant(self, kernel: Any, x: Tensor) -> Terms:
         weight = self.value(kernel, "constant", NON_NEGATIVE).reshape(kernel.batch_shape)
@@ -136,6 +223,11 @@ RULES: dict[type, Callable[[_Translator, Any, Tensor], Terms]] = {
     kernels.RQKernel: _Translator.rq,
     kernels.PeriodicKernel: _Translator.periodic,
     kernels.LinearKernel: _Translator.linear,
+    kernels.CosineKernel: _Translator.cosine,
+    kernels.SpectralMixtureKernel: _Translator.spectral_mixture,
+    kernels.PolynomialKernel: _Translator.polynomial,
+    kernels.PiecewisePolynomialKernel: _Translator.piecewise_polynomial,
+    kernels.IndexKernel: _Translator.index,
     kernels.ConstantKernel: _Translator.constant,
     kernels.ScaleKernel: _Translator.scale,
     kernels.AdditiveKernel: _Translator.sum,

@@ -16,7 +16,8 @@ from ..conftest import DEVICES
 
 TORCH = tiled_torch.BACKEND
 MIXTURE = [kinds.RQ, 0, 2, 0, 0, kinds.MATERN32, 2, 3, 2, 1, kinds.LINEAR, 1, 2, 3, 1, kinds.CONSTANT, 0, 0, 4, 1]
-TABLES = [[kind, 0, 5, 0, 1] for kind in range(kinds.LINEAR + 1)] + [MIXTURE]
+WAVES = [kinds.COSINE, 0, 2, 0, 0, kinds.WENDLAND, 1, 1, 5, 1, kinds.SPECTRAL, 1, 3, 1, 0, kinds.RBF, 4, 1, 2, 1]
+TABLES = [[kind, 0, 5, 0, 1] for kind in range(kinds.LINEAR + 1)] + [MIXTURE, WAVES]
 
 
 @pytest.fixture(params=[*cpp.INSTRUCTION_SETS, "triton"])
@@ -31,7 +32,9 @@ def normal(device, *shape):
 
 
 def inputs(device, n, dims=5):
-    return normal(device, 2, n, dims), normal(device, 2, 5).abs() + 0.5
+    """The last four parameters are the shape of a Wendland factor."""
+    params = normal(device, 2, 5).abs() + 0.5
+    return normal(device, 2, n, dims), torch.cat([params, params.new_tensor([[0.7, 5, 5, 8, 1], [2, 1, 0, 0, 0]])], 1)
 
 
 def assert_near(actual, expected, tolerance):

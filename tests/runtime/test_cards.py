@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from gpytorch import kernels
 
 from bench import cards
 from bench.simulation import CARDS, Launches, as_card, peak_memory
@@ -16,7 +15,7 @@ from gpsample_torch.methods import CIQ, LowRank
 from gpsample_torch.methods.cholesky import CholeskyRoute
 from gpsample_torch.runtime import chunks, device, memory
 
-from ..reference import KERNELS, PRECONDITIONED, assert_certified, dense, named, randomised
+from ..reference import KERNELS, PRECONDITIONED, OwnSpectralMixture, assert_certified, dense, named, randomised
 
 
 @pytest.fixture
@@ -90,7 +89,7 @@ def test_a_batch_that_a_card_factorises_quickly_stays_whole(card_name, monkeypat
     assert batches == [64]
 
 
-@pytest.mark.parametrize("kernel", ["matern12", "composite", "subclass", "polynomial+matern"])
+@pytest.mark.parametrize("kernel", ["matern12", "composite", "spectral", "piecewise", "subclass", "subclass+matern"])
 def test_tiles_avoid_the_direct_cdist_and_keep_their_gradients(kernel, card):
     kernel, x = randomised(KERNELS[kernel]()), torch.rand(40, 3, dtype=torch.float64).repeat(2, 1).requires_grad_()
     v, results = torch.randn(80, 2, dtype=torch.float64), []
@@ -104,7 +103,7 @@ def test_tiles_avoid_the_direct_cdist_and_keep_their_gradients(kernel, card):
 
 
 def test_a_kernels_temporaries_bound_its_tiles(card):
-    kernel, x = randomised(kernels.SpectralMixtureKernel(4, ard_num_dims=8)), torch.rand(800, 8, dtype=torch.float64)
+    kernel, x = randomised(OwnSpectralMixture(4, ard_num_dims=8)), torch.rand(800, 8, dtype=torch.float64)
     with torch.no_grad():
         peak, _ = peak_memory(lambda: ops.kernel_matvec(kernel, x, x[:, 0]))
     assert peak < chunks.TILE_MEMORY

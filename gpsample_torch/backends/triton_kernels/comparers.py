@@ -8,7 +8,7 @@ from torch import Tensor
 from ...linalg import msminres
 from ...runtime.chunks import spans
 from ...runtime.device import wait_for
-from ..description import LINEAR, RQ, factors_of
+from ..description import CONSTANT, COSINE, LINEAR, RQ, SPECTRAL, WENDLAND, factors_of
 from ..tiled_torch import BACKEND as TORCH
 from ..tiled_torch import distances
 from .first_use import Comparison, Launcher
@@ -34,14 +34,28 @@ def _unless_moderate(dtype: torch.dtype, *tensors: Tensor) -> Tensor | float:
     return torch.where(torch.stack([tensor.abs().max().double() for tensor in tensors]).max() < 1e12, 0.0, torch.inf)
 
 
+def _sizes(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
+    """The entries as they would be if nothing cancelled, which is what their rounding scales with."""
+    sides, sized, start = (list[Tensor](), list[Tensor]()), list[int](), 0
+    for factor in factors_of(table):
+        first_signed = {LINEAR: 0, SPECTRAL: factor.width // 3}.get(factor.kind, factor.width)
+        for side, points in zip(sides, (rows, cols), strict=True):
+            own = points[..., factor.start : factor.start + factor.width]
+            side += [own[..., :first_signed], own[..., first_signed:].abs()]
+        sized += factor._replace(kind=CONSTANT if factor.kind in (COSINE, WENDLAND) else factor.kind, start=start)
+        start += factor.width
+    return TORCH.block(torch.cat(sides[0], -1), torch.cat(sides[1], -1), params.abs(), sized)
+
+
 def _entries(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> tuple[Tensor, Tensor]:
-    """Float64 entries, and the error allowed to each. A linear factor's terms count by their sizes."""
+    """Float64 entries, and the error allowed to each."""
     dtype, dims, rows, cols = rows.dtype, rows.shape[-1], rows.double(), cols.double()
-    moved = [v for f in factors_of(table) for v in f._replace(start=f.start + dims * (f.kind == LINEAR))]
-    sizes = TORCH.block(torch.cat([rows, rows.abs()], -1), torch.cat([cols, cols.abs()], -1), params.abs(), moved)
+    sizes, factors = _sizes(rows, cols, params, table), factors_of(table)
     floor = _FLUSHED[dtype] * (1 + params.abs().amax(-1)[:, None, None])
-    # Rounding grows with the dimensions, and with RQ's alpha, which multiplies a logarithm.
-    growth = 1 + dims / 64 + sum(params[:, f.slot + 1, None, None] / 100 for f in factors_of(table) if f.kind == RQ)
+    # Rounding grows with the dimensions, with an exponent that multiplies a logarithm, and with a cosine's angle.
+    growth = 1 + dims / 64 + sum(params[:, f.slot + 1, None, None] / 100 for f in factors if f.kind in (RQ, WENDLAND))
+    if any(factor.kind == COSINE for factor in factors):
+        growth = growth + distances(rows, cols) / 10
     allowed = (_TOLERANCE[dtype] * sizes + floor) * growth + _unless_moderate(dtype, rows, cols, params, sizes)
     return TORCH.block(rows, cols, params, table), allowed
 

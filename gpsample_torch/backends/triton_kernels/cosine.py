@@ -1,15 +1,11 @@
 """Weighted sums of cosine waves, for random Fourier features. In float64."""
 
-import math
-
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from . import launch
-
-# sin(2 pi x) / x in powers of x^2, highest first. The library cosine would keep a stack for huge angles.
-_SINE = tl.constexpr(tuple((-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(9, -1, -1)))
+from .entries import cosine_of_turns
 
 
 @triton.jit
@@ -27,16 +23,13 @@ def cosine_kernel(
         turns = tl.zeros((POINTS, WAVES), tl.float64) + tl.load(phases + clamped)
         for d in range(dims):
             turns += tl.load(features + tl.minimum(i, n - 1) * dims + d) * tl.load(frequencies + clamped * dims + d)
-        x = 0.25 - tl.abs(turns - tl.floor(turns + 0.5))
-        series = tl.zeros((POINTS, WAVES), tl.float64)
-        for k in tl.static_range(10):
-            series = series * (x * x) + tl.full((), _SINE[k], tl.float64)
+        cosines = cosine_of_turns(turns)
         if PANEL == 1:
-            sums += tl.sum(x * series * tl.load(weights + wave, mask=wave < waves, other=0)[None, :], 1)[:, None]
+            sums += tl.sum(cosines * tl.load(weights + wave, mask=wave < waves, other=0)[None, :], 1)[:, None]
         else:
             inside = (wave[:, None] < waves) & (vector < count)
             right = tl.load(weights + vector * waves + wave[:, None], mask=inside, other=0)
-            sums = tl.dot(x * series, right, sums, input_precision="ieee", out_dtype=tl.float64)
+            sums = tl.dot(cosines, right, sums, input_precision="ieee", out_dtype=tl.float64)
     tl.store(out + vector * n + i, sums, mask=(i < n) & (vector < count))
 
 

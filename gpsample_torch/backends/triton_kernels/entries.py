@@ -17,9 +17,36 @@ MATERN52 = tl.constexpr(description.MATERN52)
 RQ = tl.constexpr(description.RQ)
 LINEAR = tl.constexpr(description.LINEAR)
 CONSTANT = tl.constexpr(description.CONSTANT)
+COSINE = tl.constexpr(description.COSINE)
+WENDLAND = tl.constexpr(description.WENDLAND)
+SPECTRAL = tl.constexpr(description.SPECTRAL)
 KIND, START, WIDTH, SLOT, ENDS_TERM = (tl.constexpr(field) for field in range(5))
 # Always read through tl.full: a bare float that is bound to a name is rounded to float32.
-LN2 = tl.constexpr(math.log(2))
+LN2, LOG2E, TAU = tl.constexpr(math.log(2)), tl.constexpr(1 / math.log(2)), tl.constexpr(math.tau)
+# sin(2 pi x) / x in powers of x^2, highest first. The library cosine would keep a stack for huge angles.
+_SINE = tl.constexpr(tuple((-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1)))
+
+
+@triton.jit
+def cosine_of_turns(turns: tl.tensor) -> tl.tensor:
+    x = 0.25 - tl.abs(turns - tl.floor(turns + 0.5))
+    series = tl.zeros(x.shape, x.dtype)
+    for k in tl.static_range(11):
+        series = series * (x * x) + tl.full((), _SINE[k], x.dtype)
+    return x * series
+
+
+@triton.jit
+def whole_power(x: tl.tensor, exponent: tl.tensor) -> tl.tensor:
+    """For 0 <= x <= 1, and zero at zero."""
+    return tl.where(x > 0, tl.exp2(exponent * tl.log2(tl.where(x > 0, x, 1))), 0)
+
+
+@triton.jit
+def wave(z: tl.tensor, c: tl.tensor, s: tl.tensor, col: tl.tensor, components: tl.constexpr) -> tl.tensor:
+    """One component of a spectral factor. `col` points at the column's z."""
+    gap = z - tl.load(col)
+    return tl.exp2(-gap * gap) * (c * tl.load(col + components) + s * tl.load(col + 2 * components))
 
 
 @triton.jit
@@ -40,8 +67,16 @@ def separation(
     kind: tl.constexpr = FACTORS[f][KIND]
     start: tl.constexpr = FACTORS[f][START]
     stop: tl.constexpr = start + FACTORS[f][WIDTH]
+    count: tl.constexpr = FACTORS[f][WIDTH] // 3
     s = zero
-    if HELD:
+    if kind == SPECTRAL:  # its value, which `profile` passes on
+        if HELD:
+            for d in tl.static_range(start, start + count):
+                s += wave(rows[d], rows[d + count], rows[d + 2 * count], cols + d, count)
+        else:
+            for d in tl.range(start, start + count, loop_unroll_factor=1):
+                s += wave(tl.load(rows + d), tl.load(rows + d + count), tl.load(rows + d + 2 * count), cols + d, count)
+    elif HELD:
         for d in tl.static_range(start, stop):
             s = _accumulate(s, rows[d], tl.load(cols + d), kind)
     else:
@@ -55,9 +90,16 @@ def profile(s: tl.tensor, own_hypers: tl.tensor, kind: tl.constexpr) -> tl.tenso
     if kind == RBF:
         value = tl.exp2(-s)
     elif kind == RQ:
-        value = tl.exp2(-tl.load(own_hypers + 1) * tl.log2(1 + s))
-    elif kind == LINEAR:
+        lost = tl.where(s < 1, s - ((1 + s) - 1), 0)  # by the rounding of 1 + s, which alpha would multiply
+        value = tl.exp2(-tl.load(own_hypers + 1) * (tl.log2(1 + s) + tl.full((), LOG2E, s.dtype) * lost))
+    elif kind == LINEAR or kind == SPECTRAL:  # noqa: SIM109 (Triton has no `in`)
         value = s
+    elif kind == COSINE:
+        value = cosine_of_turns(tl.sqrt(s))
+    elif kind == WENDLAND:
+        r = tl.sqrt(tl.minimum(s, 1))
+        polynomial = 1 + r * (tl.load(own_hypers + 2) + r * (tl.load(own_hypers + 3) + r * tl.load(own_hypers + 4)))
+        value = whole_power(1 - r, tl.load(own_hypers + 1)) * polynomial
     elif kind == CONSTANT:
         value = tl.full(s.shape, 1, s.dtype)
     else:

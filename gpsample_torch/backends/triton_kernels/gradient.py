@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import launch
 from .entries import (
+    COSINE,
     KIND,
     LINEAR,
     LN2,
@@ -16,10 +17,16 @@ from .entries import (
     RBF,
     RQ,
     SLOT,
+    SPECTRAL,
     START,
+    TAU,
+    WENDLAND,
     WIDTH,
+    cosine_of_turns,
     profile,
     separation,
+    wave,
+    whole_power,
 )
 
 
@@ -37,9 +44,28 @@ def _slope(s: tl.tensor, value: tl.tensor, own_hypers: tl.tensor, kind: tl.const
         slope = -ln2 * ln2 / 3 * profile(s, own_hypers, MATERN32)
     elif kind == RQ:
         slope = -2 * tl.load(own_hypers + 1) * value / (1 + s)
+    elif kind == COSINE:
+        r = tl.sqrt(s)
+        slope = tl.full((), TAU, s.dtype) * cosine_of_turns(r + 0.25) / tl.where(r > 0, r, 1)
+    elif kind == WENDLAND:
+        m, c1, c2, c3 = [tl.load(own_hypers + field) for field in (1, 2, 3, 4)]
+        r = tl.sqrt(tl.minimum(s, 1))
+        rest = (c1 - m) / tl.where(r > 0, r, 1) + 2 * c2 - (m + 1) * c1 + r * (3 * c3 - (m + 2) * c2 - r * (m + 3) * c3)
+        slope = whole_power(1 - r, m - 1) * rest
     else:
         slope = tl.full(s.shape, 1, s.dtype)
     return slope
+
+
+@triton.jit
+def _spectral_slope(rows: tl.tensor, cols: tl.tensor, d: tl.tensor, count: tl.constexpr) -> tl.tensor:
+    """d value / d row[d], where `rows` and `cols` point at the factor's first feature."""
+    z = d % count
+    gap = tl.load(rows + z) - tl.load(cols + z)
+    component = wave(tl.load(rows + z), tl.load(rows + z + count), tl.load(rows + z + 2 * count), cols + z, count)
+    return tl.where(
+        d < count, -2 * tl.full((), LN2, gap.dtype) * gap * component, tl.exp2(-gap * gap) * tl.load(cols + d)
+    )
 
 
 @triton.jit
@@ -87,7 +113,10 @@ def gradient_kernel(
         outer *= _slope(s, value, own, FACTOR[KIND])
         for d in range(first, tl.minimum(first + OUTPUTS, FACTOR[WIDTH])):
             gap = tl.load(here + FACTOR[START] + d)
-            if FACTOR[KIND] == LINEAR:
+            if FACTOR[KIND] == SPECTRAL:
+                slope = _spectral_slope(rows + FACTOR[START], here + FACTOR[START], d, FACTOR[WIDTH] // 3)
+                sums = _add(sums, outputs, d, outer * slope)
+            elif FACTOR[KIND] == LINEAR:
                 sums = _add(sums, outputs, d, outer * gap)
             else:
                 sums = _add(sums, outputs, d, outer * (tl.load(rows + FACTOR[START] + d) - gap))

@@ -1,0 +1,50 @@
+"""The rounding of a fused kernel. docs/guarantee.md derives it."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..backends.description import CONSTANT, COSINE, LINEAR, MATERN12, RQ, WENDLAND, Factor
+from ..certificate.rounding import UNIT_ROUNDOFF
+from .base import Rounding
+
+_PROFILE_ROUNDINGS = 24  # of a factor's value, beside one for each of its features
+_POWER_ROUNDINGS = 4  # and for each unit of a Wendland factor's exponent
+_FEATURE_ERROR = 2.05 * UNIT_ROUNDOFF  # of its size: one rounding to centre it, and one to scale it
+_SMOOTH = math.sqrt(2 * math.log(2))  # sqrt(2 - 2 k(r)) / r is at most this for RBF, and less for Matérn 3/2 and 5/2
+
+
+def _effects(factor: Factor, params: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """Of moving each point by `shift`: on an entry, by the profile's slope; on a draw, by sqrt(2 - 2 k(shift))."""
+    if factor.kind == MATERN12:
+        return 2 * shift, _SMOOTH * shift.sqrt()
+    if factor.kind == RQ:
+        steepened = shift * (2 * params[:, factor.slot + 1]).sqrt()
+        return 2 * steepened, steepened
+    if factor.kind == WENDLAND:
+        power, has_kink = params[:, factor.slot + 1], params[:, factor.slot + 2] == 0
+        return 2 * power * shift, torch.where(has_kink, (2 * power * shift).sqrt(), (power + 1) * shift)
+    return 2 * shift, _SMOOTH * shift
+
+
+def rounding_of(factors: Sequence[Factor], points: Tensor, params: Tensor, radii: Mapping[int, Tensor]) -> Rounding:
+    """Relative errors add over the factors of a product, which also covers a sum of products."""
+    roundings = sum(_PROFILE_ROUNDINGS + factor.width for factor in factors)
+    arithmetic, moved = params.new_full((len(params),), roundings * UNIT_ROUNDOFF), []
+    for place, factor in enumerate(factors):
+        if factor.kind == CONSTANT or (factor.kind == LINEAR and place not in radii):
+            continue  # its features err relatively, which counts as arithmetic
+        own = points if factor.width == points.shape[-1] else points[..., factor.start : factor.start + factor.width]
+        radius = (radii[place] if place in radii else torch.linalg.vector_norm(own, dim=-1)).amax(-1)
+        moved.append(_effects(factor, params, _FEATURE_ERROR * radius))
+        if factor.kind == WENDLAND:
+            arithmetic += _POWER_ROUNDINGS * UNIT_ROUNDOFF * params[:, factor.slot + 1]
+        if factor.kind == COSINE:  # it never flattens, so a distance's own rounding counts in full
+            arithmetic += math.tau * radius * (2 * _FEATURE_ERROR + (8 + factor.width) * UNIT_ROUNDOFF)
+    moved = moved or [(0 * arithmetic, 0 * arithmetic)]
+    entries, draws = (sum(parts[1:], parts[0]) for parts in zip(*moved, strict=True))
+    if any(factor.kind == COSINE for factor in factors):  # no process need exist at the moved points
+        return Rounding(arithmetic + entries, 0 * entries, 0 * draws)
+    return Rounding(arithmetic, entries, draws)
