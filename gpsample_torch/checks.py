@@ -40,6 +40,8 @@ def as_real_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
+            if array.dtype == object and hasattr(value, "to_numpy"):  # a data frame with nullable columns
+                array = value.to_numpy(dtype=np.float64, na_value=np.nan)
             value = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
         except (TypeError, ValueError) as error:
             raise ValueError(

@@ -54,9 +54,9 @@ class _Law:
                 raise ValueError("with base samples, a batch of noise needs a prior of that batch shape: expand x")
             added = added.narrow(axis, 0, size)
         noise = flatten_batch(self.noise + added.reshape(self.noise.shape), self.own_batch, 1)
-        problem = dataclasses.replace(problem, noise=noise, square_root=True)
         if not all(method.has_square_root for method in selection.methods):
             selection = resolve("auto")
+        problem = dataclasses.replace(problem, noise=noise, square_root=True, named=selection.asked, largest_means=None)
         return Prior(
             self.specification._replace(problem=problem), prepare_routes(problem, selection, Inspection(noise.device))
         )

@@ -50,6 +50,20 @@ def as_sample_shape(sample_shape: Sequence[int] | int) -> tuple[int, ...]:
     return shape
 
 
+def _base_size(route: Route) -> int:
+    return route.base_size + (route.problem.trend.rank if route.problem.trend else 0)
+
+
+def _draw_with_trend(route: Route, base: Tensor) -> Draw:
+    """The trend takes the base samples after the route's."""
+    if route.problem.trend is None:
+        return _differentiable_draw(route, base if base.shape[-1] == route.base_size else base[..., : route.base_size])
+    values, certificate = _differentiable_draw(route, base[..., : route.base_size])
+    return Draw(
+        values.baddbmm(base[..., route.base_size : _base_size(route)], route.problem.trend.features.mT), certificate
+    )
+
+
 def _differentiable_draw(route: Route, base: Tensor) -> Draw:
     problem = route.problem
     team, inputs = problem.covariance.team, (base, problem.noise, *problem.covariance.tensors)
@@ -88,7 +102,7 @@ class Prior(Distribution):
     @property
     def base_size(self) -> int:
         """How many standard normal numbers one draw takes, per batch item."""
-        return max((route.base_size for route, _ in self._routes), default=self._covariance.n)
+        return max((_base_size(route) for route, _ in self._routes), default=self._covariance.n)
 
     @property
     def mean(self) -> Tensor:
@@ -149,7 +163,8 @@ class Prior(Distribution):
 
     def _require_finite(self, draw: Draw, largest_base_sample: float) -> None:
         """The device is read only if what the host knows cannot rule out an overflow or a NaN."""
-        deviation = max((route.largest_deviation for route, _ in self._routes), default=0.0)
+        deviations = (math.inf if route.problem.trend else route.largest_deviation for route, _ in self._routes)
+        deviation = max(deviations, default=0.0)
         reach = deviation * largest_base_sample * math.sqrt(self.base_size) + self._specification.largest_mean
         dtype, certificate = self._specification.dtype, draw.certificate
         finite = 2 * reach < torch.finfo(dtype).max or bool(draw.values.isfinite().all())
@@ -163,10 +178,10 @@ class Prior(Distribution):
         folding = Folding(base.shape[:-1], self._specification.covariance_batch)
         flat = folding.fold(base)
         if len(self._routes) == 1:
-            values, certificate = _differentiable_draw(self._routes[0][0], flat)
+            values, certificate = _draw_with_trend(self._routes[0][0], flat)
         else:
             items = zip(self._routes, flat.split(1), strict=True)
-            draws = [_differentiable_draw(route, item[..., : route.base_size]) for (route, _), item in items]
+            draws = [_draw_with_trend(route, item) for (route, _), item in items]
             values, certificate = torch.cat([d.values for d in draws]), worst([d.certificate for d in draws])
         return Draw(folding.unfold(values), certificate)
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,11 +25,11 @@ from .checks import (
     check_range,
     on_device,
 )
-from .covariance.batches import flatten_batch
+from .covariance.batches import Folding, flatten_batch
 from .covariance.build import NamedKernel, build_covariance
 from .covariance.terms import NAMED_KERNELS
 from .methods.table import resolve
-from .planning.method import Method
+from .planning.method import Choice, Method
 from .planning.problem import Problem
 from .planning.routing import prepare_routes
 from .prior import Prior, Specification, as_sample_shape, outside_compiler
@@ -36,6 +37,13 @@ from .runtime.device import weakest
 from .runtime.ranks import ALONE, Team
 
 _RULES = {"lengthscale": POSITIVE, "outputscale": NON_NEGATIVE, "noise": NON_NEGATIVE, "mean": FINITE}
+
+
+class DefaultTolerance(float):
+    """A tolerance that the user did not set. It may yield where it is out of reach; one that was set may not."""
+
+
+DEFAULT_TV, DEFAULT_RMS = DefaultTolerance(0.01), DefaultTolerance(1e-4)
 
 
 def _per_point(name: str, values: Tensor, n: int) -> torch.Size:
@@ -59,7 +67,7 @@ class GPPriorSampler(nn.Module):
         outputscale: with a named kernel; a variance, as a number or (*batch,). Default 1.
         tv: the total-variation distance allowed between the law of one draw and the exact one.
         rms: stands in for `tv` where noise is zero: the per-point RMS distance allowed from an exact
-            draw, relative to the prior's standard deviation.
+            draw, relative to the prior's standard deviation. If `tv` is unset, also where noise is tiny.
         method: "auto", "cholesky", "lowrank", "ciq", "lanczos", "rff", or an instance from `methods`.
         backend: "auto", "triton", "cpp" or "torch". A named one runs or raises.
         progress: whether to show a bar. By default, only for long work on a terminal.
@@ -85,8 +93,8 @@ class GPPriorSampler(nn.Module):
         *,
         lengthscale: Tensor | float | None = None,
         outputscale: Tensor | float | None = None,
-        tv: float = 0.01,
-        rms: float = 1e-4,
+        tv: float = DEFAULT_TV,
+        rms: float = DEFAULT_RMS,
         method: str | Method = "auto",
         backend: str = "auto",
         progress: bool | None = None,
@@ -99,7 +107,8 @@ class GPPriorSampler(nn.Module):
         backends.check_name(backend)
         team = ALONE if process_group is None else Team(process_group)
         # Past nn.Module's __setattr__, which would be a good part of a small draw's time.
-        vars(self).update(tv=float(tv), rms=float(rms), method=method, backend=backend, progress=progress, _team=team)
+        tv, rms = (value if isinstance(value, DefaultTolerance) else float(value) for value in (tv, rms))
+        vars(self).update(tv=tv, rms=rms, method=method, backend=backend, progress=progress, _team=team)
         if isinstance(kernel, str) and kernel in NAMED_KERNELS:
             self._store("lengthscale", 1.0 if lengthscale is None else lengthscale)
             self._store("outputscale", 1.0 if outputscale is None else outputscale)
@@ -177,14 +186,27 @@ class GPPriorSampler(nn.Module):
             inspection.run_checks()
             return Prior(specification, [])
         routes = prepare_routes(specification.problem, specification.selection, inspection)
+        self._warn_once(routes)
         return Prior(specification._replace(largest_mean=inspection.magnitudes.get("mean", 0.0)), routes)
+
+    def _warn_once(self, routes: list[Choice]) -> None:
+        for text in {text for route, _ in routes for ledger in route.ledgers for text in ledger.promise.concessions}:
+            if text not in (given := vars(self).setdefault("_warnings_given", set())):
+                given.add(text)
+                warnings.warn(text, RuntimeWarning, stacklevel=1)  # one place, so that fresh samplers do not repeat it
 
     def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
         with self._team.sharing_errors(x.device if isinstance(x, Tensor) else None):
             specification, inspection = self._specify(x, draws)
             inspection.run_checks()
         problem, covariance = specification.problem, specification.problem.covariance
-        settings = self.tv, self.rms, problem.draws, covariance.backend.name, covariance.device.type
+        settings = (
+            problem.with_noise,
+            problem.without_noise,
+            problem.draws,
+            covariance.backend.name,
+            covariance.device.type,
+        )
         things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
         self._team.require_same("points, kernels or settings", things, covariance.device)
         covariance.profile = weakest(self._team.all_gather_objects(covariance.profile, covariance.device))
@@ -202,19 +224,25 @@ class GPPriorSampler(nn.Module):
         )
         noise_batch = {"noise": _per_point("noise", noise, n)}
         covariance, own_batch = build_covariance(kernel, x, noise_batch, self.backend, self._team, inspection)
-        batch, mean = own_batch, None
+        batch, mean, largest_means = own_batch, None, None
         if self.mean is not None:
             mean = inspection.take("mean", self._mean_at(x), FINITE)
             batch = broadcast_batches({"x, kernel and noise": own_batch, "mean": _per_point("mean", mean, n)})
+            if mean.numel() and math.prod(batch):
+                sizes = torch.atleast_1d(mean.detach()).abs().amax(-1, keepdim=True).expand(*batch, 1)
+                largest_means = Folding(batch, own_batch).fold(sizes).amax((1, 2))
         noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
         draws *= math.prod(batch) // max(covariance.batch, 1)
         covariance.progress = self.progress if self._team.rank == 0 else False
+        selection = resolve(self.method)
         problem = Problem(
-            covariance, noise, with_noise=TotalVariation(self.tv), without_noise=RootMeanSquare(self.rms), draws=draws,
+            covariance, noise, draws=draws, dtype=x.dtype, largest_means=largest_means, named=selection.asked,
+            with_noise=TotalVariation(float(self.tv), isinstance(self.tv, DefaultTolerance)),
+            without_noise=RootMeanSquare(float(self.rms), isinstance(self.rms, DefaultTolerance)),
             noisy=isinstance(self.noise, float) and self.noise > 0,
         )  # fmt: skip
         specification = Specification(
-            problem, resolve(self.method), covariance_batch=own_batch, batch=batch, mean=mean, dtype=x.dtype
+            problem, selection, covariance_batch=own_batch, batch=batch, mean=mean, dtype=x.dtype
         )
         return specification, inspection
 

@@ -165,8 +165,8 @@ def validate(
 ) -> Verdict:
     """Tests draws at x against the exact law that `model` describes. Exact draws fail with probability <= level.
 
-    Beyond `subset_size` points it tests the marginal laws of several subsets. Where noise is zero, draws
-    and law both get a little independent noise, since the rms promise says nothing of smaller scales.
+    Beyond `subset_size` points it tests the marginal laws of several subsets. Where noise is zero or tiny,
+    draws and law both get a little independent noise, since the rms promise says nothing of smaller scales.
     """
     check_fraction("level", level)
     check_count("subset_size", subset_size, least=2)
@@ -179,9 +179,8 @@ def validate(
     problem, generator = specification.problem, set_up_generator(x.device, Stream.VALIDATION)
     values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
     check_count("the number of points", len(x), least=2)
-    blur = (
-        min(1.0, _BLUR * model.rms) ** 2 * problem.summary.variance if problem.promise is problem.without_noise else 0.0
-    )
+    under_rms = not problem.promise.bounds_total_variation or (problem.may_give_up_tv and problem.has_tiny_noise)
+    blur = min(1.0, _BLUR * model.rms) ** 2 * problem.summary.variance if under_rms else 0.0
     values = values + math.sqrt(blur) * torch.empty_like(values).normal_(generator=generator)
 
     chi_squares, rates, p_values = [], [], []

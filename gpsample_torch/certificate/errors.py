@@ -5,6 +5,10 @@ class CertificationError(RuntimeError):
     """A draw cannot meet its tolerance. The message gives the bound reached and what to change."""
 
 
+class RoundingError(CertificationError):
+    """Rounding alone is beyond the tolerance, so more work would not help."""
+
+
 class NotPositiveSemidefiniteError(CertificationError, ValueError):
     def __init__(self, evidence: str) -> None:
         super().__init__(evidence)

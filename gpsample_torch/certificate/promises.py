@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .rounding import summation_error
+from .errors import CertificationError
 from .terms import Term, nuclear_norm, root_mean_square, total_variation
 
-_LEAST_JITTER, _MOST_JITTER = 1 / 1024, 1 / 4  # of rms^2: a thirty-second of the tolerance, and half of it
-_ROUNDING_CAUSE = "float64 rounding is too large for this size and spread of points; "
+LEAST_JITTER, MOST_JITTER = 1 / 1024, 1 / 4  # of rms^2: a thirty-second of the tolerance, and half of it
+MOST_RESERVED = 0.9  # of rms, for the output's rounding; what is left then costs a method ten times the accuracy
 
 
 class Summary(NamedTuple):
@@ -25,6 +25,7 @@ class Summary(NamedTuple):
     """The mean of the diagonal of K + D."""
     largest_variance: float
     entry_error: float
+    """The arithmetic's, relative to sqrt(K_ii K_jj)."""
     whitened_trace: float
     """tr((D + jitter)^-1 K)."""
     jitter: float = 0.0
@@ -34,12 +35,19 @@ class Summary(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Promise(abc.ABC):
     tolerance: float
+    is_default: bool = False
+    """Whether the user left the tolerance alone, so that it may yield where it is out of reach."""
 
     argument: ClassVar[str]
     """The sampler's name for the tolerance."""
     distance_name: ClassVar[str]
     bounds_total_variation: ClassVar[bool]
     rounding_remedy: ClassVar[str]
+
+    @property
+    def concessions(self) -> list[str]:
+        """How it differs from what the user would expect, each as a warning."""
+        return []
 
     @abc.abstractmethod
     def distance(self, terms: Sequence[Term]) -> float:
@@ -51,8 +59,8 @@ class Promise(abc.ABC):
         """About the error that a whitened draw may have, for the planner's iteration counts."""
 
     @abc.abstractmethod
-    def relative_jitter(self, n: int, headroom: float = 1.0) -> float:
-        """What may be added to the diagonal, over the mean variance, to lift K `headroom` times clear of rounding."""
+    def relative_jitter(self, needed: float) -> float:
+        """What is added to the diagonal, over the mean variance, where this much would lift K clear of rounding."""
 
     @abc.abstractmethod
     def weights(self, noise: Tensor) -> Tensor:
@@ -71,6 +79,10 @@ class Promise(abc.ABC):
         """For errors |E_ij| <= error * sqrt(C_ii C_jj). `sharper_trace` may replace the whitened trace, at a cost."""
 
     @abc.abstractmethod
+    def moved_points(self, summary: Summary, entries: float, draws: float, sharper_trace: Callable[[], float]) -> Term:
+        """For evaluating the kernel at rounded features, given the two effects in a covariance's `Rounding`."""
+
+    @abc.abstractmethod
     def skipping(self, summary: Summary, cutoff: float) -> Term:
         """For leaving out entries of K whose correlation is below `cutoff`."""
 
@@ -83,7 +95,7 @@ class TotalVariation(Promise):
     """The law of a draw is within the tolerance of the exact one. It needs noise, behind which errors can hide."""
 
     argument, distance_name, bounds_total_variation = "tv", "TV", True
-    rounding_remedy = _ROUNDING_CAUSE + "raise noise or tv, or set noise=0 for the rms promise"
+    rounding_remedy = "raise noise or tv, or leave tv unset for the rms promise"
 
     def distance(self, terms: Sequence[Term]) -> float:
         return total_variation(terms)
@@ -92,7 +104,7 @@ class TotalVariation(Promise):
     def draw_accuracy(self) -> float:
         return self.tolerance
 
-    def relative_jitter(self, n: int, headroom: float = 1.0) -> float:
+    def relative_jitter(self, needed: float) -> float:
         return 0.0
 
     def weights(self, noise: Tensor) -> Tensor:
@@ -105,10 +117,21 @@ class TotalVariation(Promise):
     def trace_allowed(self, summary: Summary, share: float) -> float:
         return share * self.tolerance * math.sqrt(8)
 
+    def _trace(self, summary: Summary, error: float, sharper_trace: Callable[[], float]) -> float:
+        """The sharper one only where it is needed, and can help: it is never below the trace over sqrt(n)."""
+        size = error * summary.whitened_trace
+        worthwhile = self.tolerance / 2 < size < math.sqrt(8 * summary.n) * self.tolerance
+        return sharper_trace() if worthwhile else summary.whitened_trace
+
     def rounding(self, summary: Summary, error: float, sharper_trace: Callable[[], float]) -> Term:
-        costly = error * summary.whitened_trace > self.tolerance / 2
-        trace = sharper_trace() if costly else summary.whitened_trace
-        return Term("rounding", error * (trace + summary.n), nuclear_norm(error, summary.n))
+        whitened = error * (self._trace(summary, error, sharper_trace) + summary.n)
+        return Term("rounding", whitened, nuclear_norm(error, summary.n))
+
+    def moved_points(self, summary: Summary, entries: float, draws: float, sharper_trace: Callable[[], float]) -> Term:
+        """The better of two bounds: on the draw, whose change hides behind the noise, or on the entries."""
+        tv = draws * math.sqrt(summary.whitened_trace / math.tau)
+        trace = self._trace(summary, entries, sharper_trace) if tv > self.tolerance / 8 else summary.whitened_trace
+        return Term("moved points", tv=min(tv, total_variation([Term("", entries * trace)])), rms=draws)
 
     def skipping(self, summary: Summary, cutoff: float) -> Term:
         return Term("skipped pairs", cutoff * summary.whitened_trace, nuclear_norm(cutoff, summary.n))
@@ -117,25 +140,57 @@ class TotalVariation(Promise):
         return self.trace_allowed(summary, share) * summary.least_noise / (summary.n * summary.largest_variance)
 
 
+@dataclasses.dataclass(frozen=True)
 class RootMeanSquare(Promise):
     """A draw is within the tolerance of an exact one, per point and relative to the prior's standard deviation.
 
     Here a term's `whitened` only widens the bounds on a spectrum, so it is a 2-norm, over the jitter.
     """
 
+    reserved: float = 0.0
+    """The part of the tolerance that rounding the output takes."""
+    excused: float = 0.0
+    """Or that rounding, if it cannot fit within a default tolerance and so comes on top."""
+    in_place_of_tv: bool = False
+
     argument, distance_name, bounds_total_variation = "rms", "RMS error", False
-    rounding_remedy = _ROUNDING_CAUSE + "raise rms"
+    rounding_remedy = "raise rms"
+
+    def leaving_room_for(self, output: float, in_place_of_tv: bool) -> "RootMeanSquare":
+        widened = not output <= MOST_RESERVED * self.tolerance
+        if widened and not self.is_default:
+            raise CertificationError(
+                f"rounding the draw to the dtype of x may move it by {output:.3g}, past rms={self.tolerance:g}: "
+                "give x a wider dtype, add a large mean afterwards, or raise rms"
+            )
+        reserved, excused = (0.0, output) if widened else (output, 0.0)
+        return RootMeanSquare(self.tolerance, self.is_default, reserved, excused, in_place_of_tv)
+
+    @property
+    def _room(self) -> float:
+        return self.tolerance - self.reserved
+
+    @property
+    def concessions(self) -> list[str]:
+        gave_up = (
+            "the noise is too small beside the rounding for a TV bound at a fair cost, so it is taken as a jitter, "
+            "and the draw has the rms promise: set tv to insist on a TV bound, or noise=0 to silence this"
+        )
+        widened = (
+            "the dtype of x is too coarse for the default rms, so the certificate's rms_bound is above it: "
+            "give x a wider dtype, add a large mean afterwards, or set a larger rms"
+        )
+        return [gave_up] * self.in_place_of_tv + [widened] * (self.excused > 0)
 
     def distance(self, terms: Sequence[Term]) -> float:
-        return root_mean_square(terms)
+        return root_mean_square([term for term in terms if not (self.excused and term.name == "output")])
 
     @property
     def draw_accuracy(self) -> float:
-        return self.tolerance / 10  # the preconditioner's factor amplifies it
+        return self._room / 10  # the preconditioner's factor amplifies it
 
-    def relative_jitter(self, n: int, headroom: float = 1.0) -> float:
-        needed, squared = headroom * n * summation_error(n), self.tolerance**2
-        return min(max(needed, _LEAST_JITTER * squared), _MOST_JITTER * squared)
+    def relative_jitter(self, needed: float) -> float:
+        return min(max(needed, LEAST_JITTER * self._room**2), MOST_JITTER * self._room**2)
 
     def weights(self, noise: Tensor) -> Tensor:
         return noise.new_ones(noise.shape)
@@ -144,7 +199,7 @@ class RootMeanSquare(Promise):
         return Term(name, nuclear=trace / (summary.n * summary.variance))
 
     def trace_allowed(self, summary: Summary, share: float) -> float:
-        return (share * self.tolerance) ** 2 * summary.n * summary.variance
+        return (share * self._room) ** 2 * summary.n * summary.variance
 
     def _entry_errors(self, name: str, summary: Summary, error: float, growth: float) -> Term:
         """Of a 2-norm up to `growth` times the largest entry."""
@@ -153,6 +208,9 @@ class RootMeanSquare(Promise):
 
     def rounding(self, summary: Summary, error: float, sharper_trace: Callable[[], float]) -> Term:
         return self._entry_errors("rounding", summary, error, math.sqrt(summary.n))
+
+    def moved_points(self, summary: Summary, entries: float, draws: float, sharper_trace: Callable[[], float]) -> Term:
+        return Term("moved points", rms=draws)
 
     def skipping(self, summary: Summary, cutoff: float) -> Term:
         return self._entry_errors("skipped pairs", summary, cutoff, summary.n)

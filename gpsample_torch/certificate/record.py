@@ -12,7 +12,7 @@ class Certificate:
     """How far one draw's law can be from the exact one: the worst over the batch."""
 
     tv_bound: float
-    """In total variation. It is 1 if some item has zero noise, and `rms_bound` then stands in for it."""
+    """In total variation. It is 1 if `noise_free`, and `rms_bound` then stands in for it."""
     rms_bound: float
     """The per-point RMS distance from an exact draw, relative to the prior's standard deviation."""
     failure_probability: float = 0.0
@@ -27,9 +27,13 @@ class Certificate:
     jitter: float = 0.0
     """The variance added where noise is zero. `rms_bound` counts it."""
     noise_free: bool = False
-    """Whether some item has zero noise. `rms_bound` is then the worst over those items."""
+    """Whether some item has zero noise, or noise taken as a jitter. `rms_bound` is then the worst over those items."""
     estimated: bool = False
     """Whether the bounds are averages over these draws, as they are when `iterations` is fixed."""
+    noise_as_jitter: bool = False
+    """Whether some item's noise was too small for a TV bound, so that it has the RMS promise instead."""
+    measured: bool = False
+    """Whether the bounds rest on a measurement of the kernel's rounding, as they do when it runs its own forward."""
 
     def __str__(self) -> str:
         claim = f"RMS error <= {self.rms_bound:.3g}" if self.noise_free else f"TV <= {self.tv_bound:.3g}"
@@ -40,6 +44,8 @@ class Certificate:
             (self.quadrature_points, f"{self.quadrature_points} quadrature points"),
             (self.jitter, f"jitter {self.jitter:.2g}"),
             (self.failure_probability, f"failure probability {self.failure_probability:g}"),
+            (self.noise_as_jitter, "noise too small for a TV bound"),
+            (self.measured, "kernel's rounding measured"),
             (self.estimated, "bound averaged over these draws"),
         )
         how = ", ".join([f"{self.method} on {self.backend}", self.working_dtype, *(t for shown, t in details if shown)])

@@ -15,10 +15,10 @@ from ..files.points import Points, read_points
 from ..methods import RFF
 from ..methods.table import METHODS
 from ..runtime import host_memory
-from ..sampler import GPPriorSampler
+from ..sampler import DEFAULT_RMS, DEFAULT_TV, GPPriorSampler
 from ..version import __version__
 
-MODEL_DEFAULTS = {"kernel": "rbf", "lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "rms": 1e-4}
+MODEL_DEFAULTS = {"kernel": "rbf", "lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "rms": DEFAULT_RMS}
 
 
 class Parser(argparse.ArgumentParser):
@@ -64,7 +64,9 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser, MODEL_DEFAULTS)
     how = parser.add_argument_group("the draws")
     how.add_argument("--draws", type=int, default=1, help="default: 1")
-    how.add_argument("--tv", type=float, default=0.01, help="the total-variation distance allowed (default: 0.01)")
+    how.add_argument(
+        "--tv", type=float, default=DEFAULT_TV, help="the total-variation distance allowed (default: 0.01)"
+    )
     how.add_argument("--seed", type=int, help="default: a fresh one, which the record keeps")
     how.add_argument("--method", choices=("auto", *METHODS), default="auto")
     how.add_argument("--features", type=int, metavar="D", help="with --method rff: fixes the number of features")

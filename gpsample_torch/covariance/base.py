@@ -4,7 +4,7 @@ import abc
 import copy
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,9 @@ from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
 from . import spatial
+
+if TYPE_CHECKING:
+    from .trend import Trend
 
 Index = Tensor | slice
 ALL = slice(None)
@@ -158,6 +161,10 @@ class Covariance(abc.ABC):
         left, right = self.team.broadcast(left), None if right is None else self.team.broadcast(right)
         mine = self.team.share(self.n)
         return [self.team.all_reduce(g) for g in self.block_gradients(mine, ALL, left[..., mine], right)]
+
+    def split_trend(self) -> tuple[Self, "Trend"] | None:
+        """The covariance without its terms of finite rank, and those terms; if it has any."""
+        return None
 
     def skipping_below(self, cutoff: float) -> tuple[Self, float]:
         """A covariance whose products may skip correlations below `cutoff`, and the share of pairs it keeps."""

@@ -29,7 +29,8 @@ from .base import CACHED_RANK, Covariance, Index, Rounding
 from .batches import flatten_batch
 from .fused_rounding import rounding_of
 from .spatial import share_within
-from .terms import Terms
+from .terms import Piece, Terms
+from .trend import Trend, is_trend, trend_of
 
 # Operations for one entry, counted in the C++ kernels.
 _PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
@@ -103,6 +104,36 @@ class FusedCovariance(Covariance):
         other = self._with(self.points[index, None], self.params[index, None])
         other.periodic_radii = {place: radii[index, None] for place, radii in self.periodic_radii.items()}
         return other
+
+    def _terms(self) -> Terms:
+        """Read back from the points and the parameters, whose graph they keep."""
+        terms: Terms = [[]]
+        columns = {(factor.start, factor.width): self._features(factor) for factor in self.factors}
+        for place, factor in enumerate(self.factors):
+            own, features = self.params[:, factor.slot :], columns[factor.start, factor.width]
+            alpha, constants = (
+                own[:, 1] if factor.kind == RQ else None,
+                own[:, 1:5] if factor.kind == WENDLAND else None,
+            )
+            terms[-1].append(Piece(factor.kind, features, own[:, 0], alpha, self.periodic_radii.get(place), constants))
+            terms += [[]] * factor.ends_term
+        return terms[:-1]
+
+    def _of(self, terms: Terms) -> Self:
+        other = self._copy()
+        other._assemble(terms, (self.batch,))
+        return other
+
+    def split_trend(self) -> tuple[Self, Trend] | None:
+        if not any(factor.kind in (LINEAR, CONSTANT) for factor in self.factors):
+            return None
+        terms = self._terms()
+        if not (apart := [term for term in terms if is_trend(term)]):
+            return None
+        nothing = [[Piece(CONSTANT, self.points[..., :0], self.params.new_zeros(self.batch))]]
+        return self._of([term for term in terms if not is_trend(term)] or nothing), trend_of(
+            apart, self._of(apart).rounding()
+        )
 
     def subsets(self, indices: Tensor) -> Self:
         return self._with(torch.nn.functional.embedding(indices, self.points[0]), self.params.expand(len(indices), -1))

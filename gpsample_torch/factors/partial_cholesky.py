@@ -31,8 +31,10 @@ class PartialCholesky:
     `weights` times the residual diagonal. If `shared`, each rank holds L for its own points only.
     """
 
-    def __init__(self, covariance: Covariance, weights: Tensor, ridge: float = 0.0, shared: bool = True) -> None:
-        self.covariance, self.weights, self.ridge = covariance, weights, ridge
+    def __init__(
+        self, covariance: Covariance, weights: Tensor, *, entry_error: float, ridge: float = 0.0, shared: bool = True
+    ) -> None:
+        self.covariance, self.weights, self.ridge, self._entry_error = covariance, weights, ridge, entry_error
         self.holders = covariance.team if shared else ALONE
         self.mine = self.holders.share(covariance.n)
         self.variances = covariance.variances[0]
@@ -148,7 +150,7 @@ class PartialCholesky:
     def _choose(self, block: Tensor, pool: Tensor, most: int, enough: float) -> Tensor:
         """Greedy pivots on the pool's own residual. They keep the interpolation weights, and so rounding, small."""
         team, weights, start = self.covariance.team, self.weights[pool], block.diagonal()
-        noise_level = 4 * summation_error(self.rank + most) * self.variances[pool] + self.ridge
+        noise_level = 4 * max(summation_error(self.rank + most), self._entry_error) * self.variances[pool] + self.ridge
         rows, left, chosen, gains = block.new_zeros(most, len(pool)), start - noise_level, [], []
         for step in range(most):
             gain, pivot = (left * weights).max(0, keepdim=True)
@@ -169,7 +171,9 @@ class PartialCholesky:
         trace, lowest, scale = self.covariance.team.read(torch.stack(summary))
         if not math.isfinite(trace + lowest):
             raise ValueError("the kernel gave NaN or infinite values on these points: check its parameters")
-        if not self.covariance.always_semidefinite and lowest < -_CLEARLY_NEGATIVE * abs(scale):
+        if not self.covariance.always_semidefinite and lowest < -max(
+            _CLEARLY_NEGATIVE, math.sqrt(self._entry_error)
+        ) * abs(scale):
             raise NotPositiveSemidefiniteError(f"a conditional variance is {lowest:.2g}")
         self.history.append((self.rank, trace))
         self.exhausted = trace == 0 or self.rank == self.covariance.n

@@ -1,5 +1,6 @@
 """y = U^T z, where U^T U = K + noise. It takes the whole batch at once, with one read of the device."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,23 +8,25 @@ import torch
 from torch import Tensor
 
 from ..certificate import NotPositiveSemidefiniteError
-from ..certificate.ledger import Ledger
 from ..certificate.record import worst
 from ..certificate.rounding import summation_error
-from ..certificate.terms import Term, nuclear_norm
+from ..certificate.terms import Term
 from ..checks import Inspection
 from ..covariance.base import Covariance
 from ..linalg.cholesky import cholesky_cotangent
+from ..planning.batch import BatchAccount
 from ..planning.costs import PROBING_CALLS, ROUTE_CALLS, Cost, nominal_seconds
 from ..planning.method import Candidate, Choice, Gradients, Method, Outcome, Route
 from ..planning.probes import Probes
-from ..planning.problem import LARGEST_VARIANCE, OVERFLOW, BatchSummary, Problem
+from ..planning.problem import Problem
 from ..runtime import memory
 from ..runtime.chunks import spans
 from ..runtime.progress import progress_bar
 
 _PANEL = 512  # columns taken at once
 _ALWAYS_DENSE = 2 * _PANEL  # up to this n, it is one call on any device
+_WORTH_PROBING = 2048  # from this n, finding out by factorising that a TV bound is out of reach takes too long
+_SCREENING_DOUBT = 4  # how far a few points' conditional variances may be from typical
 
 
 def _memory_needed(batch: int, n: int) -> float:
@@ -51,17 +54,23 @@ class Cholesky(Method):
     def set_up(self, problem: Problem, probes: Probes) -> Route:
         return CholeskyRoute(problem, Inspection(problem.covariance.device))
 
-    def set_up_batch(self, problem: Problem, inspection: Inspection, allowance: float | None) -> Choice | None:
-        if allowance is None:
-            return Choice(CholeskyRoute(problem, inspection), "Cholesky(), as asked")
-        covariance, cost = problem.covariance, _cost(problem.covariance, 1)
+    def takes_batch(self, problem: Problem, allowance: float) -> bool:
+        covariance = problem.covariance
+        if problem.named or (covariance.n <= _ALWAYS_DENSE and allowance == math.inf):
+            return True
         # These launches serve the whole batch. Item by item, a card would mostly wait for the host.
-        calls = ROUTE_CALLS if covariance.profile.is_gpu and covariance.batch > 1 else PROBING_CALLS
+        cost, calls = (
+            _cost(covariance, 1),
+            ROUTE_CALLS if covariance.profile.is_gpu and covariance.batch > 1 else PROBING_CALLS,
+        )
         quick = covariance.n <= _ALWAYS_DENSE or cost.seconds < nominal_seconds(covariance, calls=calls)
-        if not (quick and cost.size <= allowance):
-            return None
-        reason = f"Cholesky(): at n = {covariance.n} it costs less than probing for another"
-        return Choice(CholeskyRoute(problem, inspection), reason)
+        return quick and cost.size <= allowance
+
+    def set_up_batch(self, problem: Problem, inspection: Inspection) -> Choice:
+        reason = (
+            ", as asked" if problem.named else f": at n = {problem.covariance.n} it costs less than probing for another"
+        )
+        return Choice(CholeskyRoute(problem, inspection), "Cholesky()" + reason)
 
 
 class CholeskyRoute(Route):
@@ -70,41 +79,74 @@ class CholeskyRoute(Route):
     def __init__(self, problem: Problem, inspection: Inspection) -> None:
         self.problem, self.base_size = problem, problem.covariance.n
         covariance, n = problem.covariance, self.base_size
-        purpose = f"Cholesky for {covariance.batch} x {n:,} points"
-        memory.require(_memory_needed(covariance.batch, n), covariance.device, purpose, 'use method="auto" or "ciq"')
+        purpose, remedy = (
+            f"Cholesky for {covariance.batch} x {n:,} points",
+            problem.advice('use method="auto" or "ciq"'),
+        )
+        memory.require(_memory_needed(covariance.batch, n), covariance.device, purpose, remedy)
+        self._read = functools.partial(inspection.run_checks, read=covariance.read)
+        account, as_jitter = BatchAccount(problem, summation_error(n)), None
+        missed = self._hopeless(account) if n > _WORTH_PROBING else None
+        for _ in range(3):  # as it is; without the items that are hopeless; and without those that then miss
+            if missed is not None:
+                as_jitter = missed if as_jitter is None else as_jitter | missed
+                account = self._giving_up_tv(account, as_jitter)
+            if (missed := self._factorise(account)) is None:
+                break
+        else:
+            raise self.ledgers[0].rounding_refusal("Cholesky")
+        del self._read
+        self._certificate = worst(
+            [ledger.certificate(backend=covariance.backend.name, jitter=self._jitter) for ledger in self.ledgers]
+        )
 
-        batch, errors = BatchSummary(problem), covariance.entry_error() + summation_error(n)
-        sizes, jitters = errors * batch.whitened_traces, [] if batch.jitters is None else [batch.jitters]
+    def _factorise(self, account: BatchAccount) -> Tensor | None:
+        """Returns the items that miss their TV bound, if any do."""
+        covariance = self.problem.covariance
         with progress_bar(covariance.progress, "Cholesky") as report:
-            noise = problem.noise + jitters[0][:, None] if jitters else problem.noise
-            self._upper, failed = covariance.cholesky(noise, report)
-        maxima = torch.stack([errors, sizes, failed, batch.largest_variances, *jitters]).amax(-1)
-        error, size, broke, variance, jitter = [*inspection.run_checks(maxima, covariance.read), 0.0][:5]
-
-        if not (error + jitter < LARGEST_VARIANCE and math.isfinite(variance)) or math.isnan(size):
-            raise ValueError(OVERFLOW)
-        if broke:
-            raise self._breakdown(problem.item(int(failed.argmax())), size)
-        self.ledgers = [self._charged(ledger, error, size) for ledger in batch.ledgers(size, jitter)]
-        if size and not self.ledgers[0].holds:
-            sharper = covariance.read(torch.minimum(sizes, errors * batch.traces * self._inverse_norms()).max())
-            self.ledgers = [self._charged(ledger, error, sharper) for ledger in batch.ledgers(size, jitter)]
+            self._upper, failed = covariance.cholesky(account.noise, report)
+        found = account.read(account.tv_terms(), failed, self._read)
+        self.ledgers, self._jitter = account.ledgers(found), found.get("jitter", 0.0)
+        self.largest_deviation = math.sqrt(found["largest_variance"] + self._jitter)
+        if found["failed"]:
+            self._require_semidefinite(account)
+        if found["whitened"] and (found["failed"] or not self.ledgers[0].holds):
+            terms = account.tv_terms(self._inverse_norms().masked_fill_(failed != 0, math.inf))
+            missed = account.beyond_tv(terms) | ((failed != 0) & (terms["whitened"] > 0))
+            if covariance.read(missed.any()):
+                return missed
+            self.ledgers = account.ledgers(account.read(account.of_worst_item(terms), failed, self._read))
+        if found["failed"]:
+            raise self.ledgers[-1].plus(Term("breakdown", tv=1, rms=1)).rounding_refusal("Cholesky broke down, and so")
         for ledger in self.ledgers:
             if not ledger.holds:
-                raise ledger.refusal("Cholesky", ledger.promise.rounding_remedy)
-        self.largest_deviation, name = math.sqrt(variance + jitter), covariance.backend.name
-        self._certificate = worst([ledger.certificate(backend=name, jitter=jitter) for ledger in self.ledgers])
+                raise ledger.rounding_refusal("Cholesky")
+        return None
 
-    def _charged(self, ledger: Ledger, error: float, whitened: float) -> Ledger:
-        jitter = ledger.promise.relative_jitter(self.base_size)
-        rounding = Term("rounding", whitened, nuclear_norm(error, self.base_size) * (1 + jitter))
-        return ledger.plus(rounding, Term("jitter", nuclear=jitter))
+    def _giving_up_tv(self, account: BatchAccount, items: Tensor) -> BatchAccount:
+        if not self.problem.with_noise.is_default:
+            ledger = account.ledgers(account.read(account.tv_terms(), items, self._read))[0]
+            raise (ledger.plus(Term("breakdown", tv=1)) if ledger.holds else ledger).rounding_refusal("Cholesky")
+        return BatchAccount(self.problem, summation_error(self.base_size), items)
 
-    def _breakdown(self, item: Problem, whitened_rounding: float) -> Exception:
-        if not item.covariance.always_semidefinite and whitened_rounding <= 1:
-            return NotPositiveSemidefiniteError("its Cholesky factorisation met a negative pivot")
-        ledger = item.ledger.plus(Term("breakdown", tv=1, rms=1))
-        return ledger.refusal("Cholesky broke down, and so", item.promise.rounding_remedy)
+    def _hopeless(self, account: BatchAccount) -> Tensor | None:
+        """Items that will clearly miss their TV bound: (C^-1)_ii >= 1 / (the variance given some neighbours)."""
+        covariance, norms = self.problem.covariance, torch.zeros_like(account.variances)
+        suspects = covariance.read(account.beyond_tv(account.tv_terms()))
+        for index in (index for index, suspect in enumerate(suspects) if suspect):
+            item = self.problem.item(index)
+            typical = Probes(item, math.inf).screening.floor * item.summary.largest_noise
+            norms[index] = math.sqrt(self.base_size) / (_SCREENING_DOUBT * typical)
+        hopeless = account.beyond_tv(account.tv_terms(norms))
+        return hopeless if covariance.read(hopeless.any()) else None
+
+    def _require_semidefinite(self, account: BatchAccount) -> None:
+        """Rounding moves no eigenvalue by more than error * tr C, so a breakdown past twice that is the kernel's."""
+        covariance = self.problem.covariance
+        if not covariance.always_semidefinite:
+            lift = 2 * self.base_size * account.errors * account.variances
+            if covariance.read(covariance.cholesky(account.noise + lift[:, None])[1].any()):
+                raise NotPositiveSemidefiniteError("its Cholesky factorisation met a negative pivot")
 
     def _inverse_norms(self) -> Tensor:
         """||C^-1||_F, for when the noise alone is too small a bound on the lowest eigenvalue."""

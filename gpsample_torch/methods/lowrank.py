@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..certificate.ledger import Ledger
 from ..certificate.rounding import summation_error
+from ..certificate.terms import Term
 from ..checks import check_optional_counts
 from ..factors.decay import predicted_rank
 from ..factors.partial_cholesky import PartialCholesky
@@ -34,6 +35,21 @@ def _cost(problem: Problem, rank: float) -> Cost:
     return Cost(seconds, 8 * (size + rank**2) + max(copy, chunk_memory(covariance, 2, size)))
 
 
+def _rounding(problem: Problem, rank: int, amplification: float) -> Term:
+    """It moves the remainder by at most error * amplification, in weighted trace and in Frobenius norm."""
+    summary = problem.summary
+    moved = problem.promise.remainder(
+        "rounding", summary, (summary.entry_error + summation_error(rank)) * amplification
+    )
+    return moved._replace(tv=3 * moved.tv, rms=math.sqrt(math.sqrt(rank) * moved.nuclear))
+
+
+def _least_ledger(problem: Problem) -> Ledger:
+    """What any factor would pay: the amplification is at least the weighted trace."""
+    trace = (problem.covariance.variances * problem.promise.weights(problem.noise)).sum()
+    return problem.ledger.plus(_rounding(problem, 0, problem.covariance.read(trace)))
+
+
 @dataclass(frozen=True)
 class LowRank(Method):
     """Pivoted Cholesky, stopped once what is left cannot be detected."""
@@ -55,7 +71,7 @@ class LowRank(Method):
 
     def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
         needs_too_many_samples = probes.problem.square_root and probes.problem.summary.largest_noise > 0
-        return [] if needs_too_many_samples else [self._offer(probes)]
+        return [] if needs_too_many_samples or not _least_ledger(probes.problem).holds else [self._offer(probes)]
 
     def refine(self, offers: list[Candidate], probes: Probes, rival: float) -> list[Candidate]:
         """A decay can steepen, so a rank that is predicted to lose gets an allowance:
@@ -74,7 +90,9 @@ class LowRank(Method):
         return [self._offer(probes)]
 
     def set_up(self, problem: Problem, probes: Probes) -> Route:
-        covariance, n = problem.covariance, problem.covariance.n
+        covariance, n, least = problem.covariance, problem.covariance.n, _least_ledger(problem)
+        if not least.holds:
+            raise least.rounding_refusal("the low-rank method")
         limit = self.max_rank or (
             n if n <= _ALWAYS_FITS else covariance.free_memory() / 2 / (8 * covariance.points_held)
         )
@@ -86,14 +104,18 @@ class LowRankRoute(Route):
         self.problem, self._factor, summary = problem, factor, problem.summary
         for _ in range(_RETRIES):
             self._grow(target, limit)
-            ledger, target = self._ledger(), factor.trace / 4
-            if ledger.holds or factor.exhausted or factor.rank >= limit:
+            fixed = problem.ledger.plus(_rounding(problem, factor.rank, factor.amplification()))
+            ledger, target = (
+                fixed.plus(problem.promise.remainder("truncation", summary, factor.trace)),
+                factor.trace / 4,
+            )
+            if ledger.holds or not fixed.holds or factor.exhausted or factor.rank >= limit:
                 break
+        if not ledger.holds and fixed.holds and factor.rank >= limit and not factor.exhausted:
+            remedy = problem.advice('raise max_rank, or use method="auto" or "ciq"')
+            raise ledger.refusal("the low-rank method", f"it stopped at its limit of rank {limit}; {remedy}")
         if not ledger.holds:
-            remedy = problem.promise.rounding_remedy + ', or use method="auto"'
-            if factor.rank >= limit and not factor.exhausted:
-                remedy = f'it stopped at its limit of rank {limit}; raise max_rank, or use method="auto" or "ciq"'
-            raise ledger.refusal("the low-rank method", remedy)
+            raise ledger.rounding_refusal("the low-rank method")
         self._noisy, self.ledgers = summary.largest_noise > 0, [ledger]
         self.base_size = factor.rank + summary.n * self._noisy
         self.largest_deviation = math.sqrt(summary.largest_variance)
@@ -112,15 +134,9 @@ class LowRankRoute(Route):
                 report((factor.rank / max(expected, 1)) ** 2)
                 if factor.rank >= _TRUSTED_RANK and limit < min(predicted / _CLEARLY_BEYOND, n):
                     purpose = f"a low-rank factor of rank {expected:,.0f} or so"
-                    memory.require(8 * n * expected, covariance.device, purpose, 'use method="auto" or "ciq"')
-
-    def _ledger(self) -> Ledger:
-        """Rounding moves the remainder's weighted trace by at most error * amplification."""
-        factor, summary, promise = self._factor, self.problem.summary, self.problem.promise
-        moved = (summary.entry_error + summation_error(factor.rank)) * factor.amplification()
-        rounding = promise.remainder("rounding", summary, moved)
-        rounding = rounding._replace(tv=3 * rounding.tv, rms=math.sqrt(math.sqrt(factor.rank) * rounding.nuclear))
-        return self.problem.ledger.plus(promise.remainder("truncation", summary, factor.trace), rounding)
+                    memory.require(
+                        8 * n * expected, covariance.device, purpose, self.problem.advice('use method="auto" or "ciq"')
+                    )
 
     def draw(self, base: Tensor, keep: bool) -> Outcome:
         factor, noise = self._factor, self.problem.noise

@@ -91,9 +91,13 @@ class Method(abc.ABC):
         """Itself, with any open settings filled in, for when the user has named it."""
         return [Candidate(self)]
 
-    def set_up_batch(self, problem: Problem, inspection: Inspection, allowance: float | None) -> Choice | None:
-        """Takes the whole batch unplanned and runs `inspection`, or declines. No allowance means it was named."""
-        return None
+    def takes_batch(self, problem: Problem, allowance: float) -> bool:
+        """Whether it takes the whole batch, with no planning."""
+        return False
+
+    def set_up_batch(self, problem: Problem, inspection: Inspection) -> Choice:
+        """It must run the checks in `inspection`, and may give up a default `tv` for an item."""
+        raise NotImplementedError
 
 
 class Selection(NamedTuple):

@@ -71,7 +71,8 @@ class Probes:
         return self.problem.promise.trace_allowed(self.problem.summary, _TRACE_SHARE)
 
     def _empty_factor(self) -> PartialCholesky:
-        return PartialCholesky(self.covariance, self.problem.promise.weights(self.problem.noise[0]))
+        weights = self.problem.promise.weights(self.problem.noise[0])
+        return PartialCholesky(self.covariance, weights, entry_error=self.problem.summary.entry_error)
 
     @property
     def factor(self) -> PartialCholesky:

@@ -10,13 +10,18 @@ from torch import Tensor
 from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.ledger import Ledger
 from ..certificate.promises import Promise, RootMeanSquare, Summary, TotalVariation
+from ..certificate.rounding import summation_error
+from ..certificate.terms import Term
 from ..covariance.base import Covariance
+from ..covariance.trend import Trend
 
 OVERFLOW = "the kernel overflows on these points: rescale x, the lengthscale or the outputscale"
 LARGEST_VARIANCE = 1e100  # its square, times any n, is still a float64
-_SMALLEST_VARIANCE = 1e-200  # stands in for the variance of a prior that is identically zero
+SMALLEST_VARIANCE = 1e-200  # stands in for the variance of a prior that is identically zero
 # Far more than Cholesky needs: MINRES drifts from its true residual by about the squared condition number.
 _SOLVER_HEADROOM = 1024
+_TINY_NOISE = 1e-7  # of the variance: the customary jitters lie below, and measured noise above
+_HALF_ULP = 0.504  # of a dtype's eps, with room for passing through a wider one on the way
 
 
 @dataclasses.dataclass
@@ -30,61 +35,118 @@ class Problem:
     """The promise to an item that has noise at every point."""
     without_noise: RootMeanSquare
     draws: int
+    dtype: torch.dtype
+    """That the draws are returned in."""
+    largest_means: Tensor | None = None
+    """(B,), in absolute value."""
+    trend: Trend | None = None
+    """Drawn apart and added, and so no part of `covariance`."""
+    named: bool = False
+    """Whether the user named the method."""
     noisy: bool = False
     """Whether the noise is known to be positive everywhere, without reading the device."""
+    noise_as_jitter: bool = False
+    """Whether the promise is `without_noise`, whatever the noise."""
     square_root: bool = False
     """Whether a draw must take just n base samples. It then has a 2-norm error bound, but no TV bound."""
 
     def item(self, index: int) -> "Problem":
-        return dataclasses.replace(self, covariance=self.covariance.item(index), noise=self.noise[index, None])
+        means = None if self.largest_means is None else self.largest_means[index, None]
+        covariance, noise = self.covariance.item(index), self.noise[index, None]
+        trend = self.trend and Trend(*(field[index, None] for field in self.trend))
+        return dataclasses.replace(self, covariance=covariance, noise=noise, largest_means=means, trend=trend)
 
-    def _promise_for(self, least_noise: float) -> Promise:
-        return self.with_noise if least_noise > 0 else self.without_noise
+    def with_trend_apart(self) -> "Problem":
+        if self.square_root or not (parts := self.covariance.split_trend()):
+            return self
+        return dataclasses.replace(self, covariance=parts[0], trend=parts[1])
+
+    def insisting_on_tv(self) -> "Problem":
+        return dataclasses.replace(self, with_noise=dataclasses.replace(self.with_noise, is_default=False))
+
+    def advice(self, if_named: str, otherwise: str = "use fewer points") -> str:
+        """A remedy that is about the method helps only the user who chose it."""
+        return if_named if self.named else otherwise
+
+    def output_errors(self, variances: Tensor) -> Tensor:
+        """(B,): the RMS of rounding to `dtype`, over the deviation, given each item's mean variance without a trend.
+
+        A value y is moved by at most half an ulp, and the RMS of y is below the largest mean plus twice the deviation.
+        """
+        info = torch.finfo(self.dtype)
+        variances = variances if self.trend is None else variances + self.trend.variances.mean(-1)
+        offsets = info.tiny if self.largest_means is None else self.largest_means + info.tiny
+        return (offsets * variances.rsqrt()).add_(2).mul_(_HALF_ULP * info.eps).masked_fill_(variances == 0, 0)
+
+    def trend_errors(self) -> Tensor:
+        """(B,): the TV distance that the trend's rounding d can cause, E ||noise^-1/2 d|| / sqrt(2 pi)."""
+        assert self.trend is not None
+        return self.trend.error * ((self.trend.variances / self.noise).sum(-1) / math.tau).sqrt()
+
+    @functools.cached_property
+    @torch.no_grad()
+    def _numbers(self) -> dict[str, float]:
+        covariance, own, rounding = self.covariance, self.covariance.variances[0], self.covariance.rounding()
+        total = own + self.noise[0]
+        numbers = {
+            "lowest": own.min(), "least_noise": self.noise.min(), "largest_noise": self.noise.max(),
+            "variance": total.mean(), "largest_variance": total.max(), "whitened_trace": (own / self.noise).sum(),
+            "output": self.output_errors(total.mean()[None])[0], **{k: v[0] for k, v in rounding._asdict().items()},
+        }  # fmt: skip
+        if self.trend is not None:
+            numbers |= {"trend_tv": self.trend_errors()[0], "trend_rms": self.trend.error[0]}
+        read = dict(zip(numbers, covariance.read(torch.stack(list(numbers.values()))), strict=True))
+        if read["lowest"] < 0:
+            raise NotPositiveSemidefiniteError(f"a variance is {read['lowest']:.2g}")
+        if not read["variance"] + read["arithmetic"] + read["moved_entries"] < LARGEST_VARIANCE:
+            raise ValueError(OVERFLOW)
+        return read
+
+    @functools.cached_property
+    def promise(self) -> Promise:
+        noisy = self._numbers["least_noise"] > 0
+        if noisy and not self.noise_as_jitter:
+            return self.with_noise
+        return self.without_noise.leaving_room_for(self._numbers["output"], in_place_of_tv=noisy)
+
+    @property
+    def may_give_up_tv(self) -> bool:
+        return self.with_noise.is_default and self.promise is self.with_noise
+
+    @property
+    def has_tiny_noise(self) -> bool:
+        return self.summary.least_noise <= _TINY_NOISE * self.summary.variance
 
     @functools.cached_property
     @torch.no_grad()
     def summary(self) -> Summary:
-        covariance, own = self.covariance, self.covariance.variances
-        total, error = own + self.noise, covariance.entry_error()[0]
-        numbers = [own.min(), *self.noise.aminmax(), total.mean(), total.max(), error, (own / self.noise).sum()]
-        lowest, *rest = covariance.read(torch.stack(numbers))
-        summary = Summary(covariance.n, *rest)
-        if lowest < 0:
-            raise NotPositiveSemidefiniteError(f"a variance is {lowest:.2g}")
-        if not summary.variance + summary.entry_error < LARGEST_VARIANCE:
-            raise ValueError(OVERFLOW)
-        variance = max(summary.variance, _SMALLEST_VARIANCE)
-        jitter = variance * self._promise_for(summary.least_noise).relative_jitter(covariance.n, _SOLVER_HEADROOM)
-        trace = covariance.read((own / (self.noise + jitter)).sum()) if jitter else summary.whitened_trace
-        return summary._replace(variance=variance, jitter=jitter, whitened_trace=trace)
+        numbers, n = self._numbers, self.covariance.n
+        variance, trace = max(numbers["variance"], SMALLEST_VARIANCE), numbers["whitened_trace"]
+        needed = n * (_SOLVER_HEADROOM * summation_error(n) + numbers["arithmetic"])
+        if jitter := variance * self.promise.relative_jitter(needed):
+            trace = self.covariance.read((self.covariance.variances / (self.noise + jitter)).sum())
+        return Summary(
+            n, numbers["least_noise"], numbers["largest_noise"], variance=variance, entry_error=numbers["arithmetic"],
+            largest_variance=numbers["largest_variance"], whitened_trace=trace, jitter=jitter,
+        )  # fmt: skip
 
     @property
-    def promise(self) -> Promise:
-        return self._promise_for(self.summary.least_noise)
+    def entry_error(self) -> float:
+        """With the moving of the points, which `summary` leaves to the ledger."""
+        return self._numbers["arithmetic"] + self._numbers["moved_entries"]
 
-    @property
+    @functools.cached_property
+    @torch.no_grad()
+    def error_norm(self) -> float:
+        """The covariance's, for weights 1 / noise. It may cost a product."""
+        return self.covariance.error_norm(1 / self.noise[0])
+
+    @functools.cached_property
     def ledger(self) -> Ledger:
-        """For a route to add its terms to."""
-        return Ledger(self.promise)
-
-
-class BatchSummary:
-    """For a method that takes the batch whole: each item's numbers stay on the device, to be read all at once."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, total = problem, problem.covariance.variances + problem.noise
-        self.traces, self.largest_variances = total.sum(-1), total.amax(-1)
-        self.whitened_traces = (total / problem.noise).sum(-1)
-        """tr(D^-1 C), or zero for an item whose promise does not depend on it."""
-        self.jitters: Tensor | None = None
-        if not problem.noisy:
-            n, noise_free = problem.covariance.n, problem.noise.amin(-1) == 0
-            variances = (self.traces / n).clamp_(min=_SMALLEST_VARIANCE)
-            self.jitters = variances.mul_(problem.without_noise.relative_jitter(n)).mul_(noise_free)
-            self.whitened_traces.masked_fill_(noise_free, 0)
-
-    def ledgers(self, largest_whitened: float, largest_jitter: float) -> list[Ledger]:
-        """One for each promise that some item has, given the largest of each of two numbers that have been read."""
-        problem = self._problem
-        made = (problem.with_noise, largest_whitened), (problem.without_noise, largest_jitter)
-        return [Ledger(promise) for promise, evidence in made if evidence or math.isnan(evidence)]
+        """With the errors that every route has, for it to add its own."""
+        numbers, promise = self._numbers, self.promise
+        moved = promise.moved_points(
+            self.summary, numbers["moved_entries"], numbers["moved_draws"], lambda: self.error_norm
+        )
+        trend = [Term("trend", tv=numbers["trend_tv"], rms=numbers["trend_rms"])] if self.trend else []
+        return Ledger(promise, self.covariance.measured).plus(moved, *trend, Term("output", rms=numbers["output"]))

@@ -42,7 +42,8 @@ def _storage(request: Request) -> tuple[torch.dtype, float]:
 
 
 def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
-    factor = PartialCholesky(request.covariance, request.noise.reciprocal(), _ridge(request), shared)
+    error, weights = request.summary.entry_error, request.noise.reciprocal()
+    factor = PartialCholesky(request.covariance, weights, entry_error=error, ridge=_ridge(request), shared=shared)
     factor.reserve(request.rank)
     return factor
 

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from ..certificate import CertificationError, NotPositiveSemidefiniteError
-from ..certificate.promises import TotalVariation
+from ..certificate import NotPositiveSemidefiniteError
+from ..certificate.errors import RoundingError
+from ..certificate.rounding import summation_error
 from ..covariance.base import Covariance
 from ..covariance.spatial import earlier_neighbours, search_launches
 from ..linalg.cholesky import checked_cholesky
@@ -84,8 +85,10 @@ def build(request: Request) -> Preconditioner:
         failed += broke
         request.report(span.stop / n)
     if team.read(team.all_reduce(failed)):
-        if covariance.always_semidefinite:
-            raise CertificationError(f"a Vecchia neighbourhood is singular: {TotalVariation.rounding_remedy}")
+        summary, width = request.summary, count + 1 + request.rank
+        rounding = 2 * width * (summary.entry_error + summation_error(width)) * summary.largest_variance
+        if covariance.always_semidefinite or rounding > summary.least_noise + summary.jitter:
+            raise RoundingError("rounding made a Vecchia neighbourhood singular: raise the noise or the tolerance")
         raise NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")
     sparse = SparseInverseFactor(order, columns, team.all_reduce(weights), covariance.spatial_order)
     if factor is None or factor.rank == 0:

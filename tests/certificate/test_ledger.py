@@ -15,7 +15,7 @@ SUMMARY = Summary(100, 0.1, 0.1, variance=2.1, largest_variance=2.1, entry_error
 
 def test_norms_add_before_they_become_a_distance():
     terms = Term("a", whitened=0.1, nuclear=9e-4), Term("b", whitened=0.1, nuclear=16e-4), Term("c", tv=0.5, rms=0.25)
-    noisy, noise_free = (Ledger(promise, terms).certificate() for promise in PROMISES)
+    noisy, noise_free = (Ledger(promise).plus(*terms).certificate() for promise in PROMISES)
     assert noisy.tv_bound == pytest.approx(0.25 / math.sqrt(8) + 0.5)
     assert noisy.rms_bound == noise_free.rms_bound == pytest.approx(0.3)
     assert (noise_free.tv_bound, noise_free.noise_free, noisy.noise_free) == (1, True, False)

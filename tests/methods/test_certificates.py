@@ -157,7 +157,7 @@ def test_fixed_iterations_return_their_true_bound(family):
         ({"method": CIQ("none", quadrature_points=2)}, "quadrature_points"),
         ({"method": LowRank(max_rank=5)}, "max_rank"),
         ({"method": "rff"}, "D = "),
-        *(({"method": method, "noise": 1e-15}, "noise") for method in METHODS),
+        *(({"method": method, "noise": 1e-15, "tv": 0.01}, "noise") for method in METHODS),
         *(({"method": method, "noise": 0.0, "rms": 1e-12}, "rms") for method in METHODS),
     ],
 )

@@ -45,14 +45,14 @@ class KrylovRoute(Route):
         self._settings, self._name = settings, type(settings).__name__
         covariance, summary, n = probes.skipping.covariance, problem.summary, problem.covariance.n
         noise = problem.noise[0] + summary.jitter
-        fixed = self._fixed_errors(noise, probes.skipping.cutoff, settings.rank)
+        fixed = self._fixed_errors(probes.skipping.cutoff, settings.rank)
         margin = _MARGIN_PER_ERROR * sum(term.whitened for term in fixed.terms)
         if not margin <= _MOST_MARGIN:
             fixed = fixed.plus(Term("no bound on the spectrum", tv=1, rms=1))
         if not margin <= _MOST_MARGIN or (
             fixed.bound > _MOST_FIXED * problem.promise.tolerance and not settings.iterations
         ):
-            raise fixed.refusal(self._name, problem.promise.rounding_remedy)
+            raise fixed.rounding_refusal(self._name)
 
         with progress_bar(covariance.progress, "preconditioner") as report:
             request = Request(
@@ -74,12 +74,12 @@ class KrylovRoute(Route):
             "jitter": summary.jitter, "estimated": settings.iterations is not None,
         }  # fmt: skip
 
-    def _fixed_errors(self, noise: Tensor, cutoff: float, rank: int) -> Ledger:
+    def _fixed_errors(self, cutoff: float, rank: int) -> Ledger:
         """What is spent before the solver starts."""
         problem, summary, promise = self.problem, self.problem.summary, self.problem.promise
         error = summary.entry_error + summation_error(min(summary.n, _TILE + summary.n / _TILE_SUMS) + rank)
         return problem.ledger.plus(
-            promise.rounding(summary, error, lambda: problem.covariance.error_norm(1 / noise)),
+            promise.rounding(summary, error, lambda: problem.error_norm),
             promise.skipping(summary, cutoff),
             Term("jitter", nuclear=summary.jitter / summary.variance),
         )
@@ -109,8 +109,9 @@ class KrylovRoute(Route):
             self._unit_error.scaled("cancellation", cancellation),
         )
         if rule_error >= _MOST_QUADRATURE * allowed and not settings.iterations:
-            remedy = "raise quadrature_points" if settings.quadrature_points else promise.rounding_remedy
-            raise self._before_solver.refusal(self._name, remedy)
+            if settings.quadrature_points:
+                raise self._before_solver.refusal(self._name, "raise quadrature_points")
+            raise self._before_solver.rounding_refusal(self._name)
         self._systems = ShiftedSystems(
             whitened=whitened, split=split, floor=floor, ceiling=spectrum.hi, rule=rule, tolerance=allowed - rule_error,
             aim=aim, iterations=settings.iterations, precision=self._precision(whitened, floor), solver=solver,
@@ -121,7 +122,7 @@ class KrylovRoute(Route):
         worthwhile = wanted == "mixed" or (
             wanted == "auto" and covariance.n >= _LARGE and not self._settings.iterations
         )
-        if not (worthwhile and covariance.has_float32 and self.problem.summary.entry_error < _MOST_FLOAT32_ENTRY_ERROR):
+        if not (worthwhile and covariance.has_float32 and self.problem.entry_error < _MOST_FLOAT32_ENTRY_ERROR):
             return Precision()
         error = whitened.float32_error()
         return Precision(error, eager=covariance.profile.slow_float64 and error < _EAGER_FLOAT32_ERROR * floor)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...certificate import NotPositiveSemidefiniteError
+from ...certificate.errors import RoundingError
 from ...linalg.msminres import ShiftedSolver, reciprocal_or_zero
 from ...linalg.quadrature import Quadrature
 from ...preconditioners.whitened import Whitened
@@ -142,6 +143,10 @@ class ShiftedSystems:
                 return self._iterate(rhs, shifts, gains, tolerance, Precision(), tally, report)
             if below_floor and math.isnan(error):
                 raise ValueError("the kernel gave NaN or infinite values on these points: check its parameters")
+            if below_floor and covariance.always_semidefinite:
+                raise RoundingError(
+                    "rounding took the solver below the spectrum's floor: raise the noise or the tolerance"
+                )
             if below_floor:
                 raise NotPositiveSemidefiniteError("the solver met a direction whose variance is below the noise")
             if not running:

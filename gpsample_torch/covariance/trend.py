@@ -1,0 +1,55 @@
+"""Terms of finite rank, such as linear, constant and polynomial ones, drawn from their features."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends.description import CONSTANT, LINEAR
+from ..certificate.rounding import summation_error
+from .base import Rounding
+from .terms import Piece, Terms
+
+# A product of linear factors has the product of their widths as its rank. Past these it stays in the kernel.
+_MOST_RANK, _MOST_NUMBERS = 1024, 2**27
+
+
+class Trend(NamedTuple):
+    """features @ z has the terms' covariance, for standard normal z."""
+
+    features: Tensor
+    """(B, n, rank), with their graph."""
+    variances: Tensor
+    error: Tensor
+    """(B,): the RMS rounding of a drawn value, over its standard deviation."""
+
+    @property
+    def rank(self) -> int:
+        return self.features.shape[-1]
+
+
+def is_trend(term: list[Piece]) -> bool:
+    widths = [piece.features.shape[-1] for piece in term if piece.kind == LINEAR]
+    rank, points = math.prod(widths), math.prod(term[0].features.shape[:-1])
+    small = len(widths) <= 1 or (rank <= _MOST_RANK and rank * points <= _MOST_NUMBERS)
+    return small and all(piece.kind in (LINEAR, CONSTANT) for piece in term)
+
+
+def _features(term: list[Piece]) -> Tensor:
+    """Every product of one feature from each factor."""
+    weight = math.prod((piece.weight for piece in term[1:]), start=term[0].weight)
+    root = torch.where(weight > 0, weight, 1).sqrt() * (weight > 0)  # with a finite gradient at zero
+    features = root[:, None, None].expand(*term[0].features.shape[:2], 1)
+    for piece in term:
+        if piece.kind == LINEAR:
+            features = (features[..., None] * piece.features[..., None, :]).flatten(-2)
+    return features
+
+
+def trend_of(terms: Terms, rounding: Rounding) -> Trend:
+    """A sum of `rank` products errs by e sum |f_k z_k| <= e ||f|| ||z||, and E ||z||^2 = rank."""
+    features = torch.cat([_features(term) for term in terms], -1)
+    rank = features.shape[-1]
+    error = rounding.moved_draws + rounding.arithmetic + summation_error(rank) * math.sqrt(rank)
+    return Trend(features, features.detach().square().sum(-1), error)
