@@ -64,10 +64,10 @@ def _kernel_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
     if not extent < _WIDEST:
         raise ValueError("x is too many lengthscales wide for float64: rescale x or the lengthscale")
     # Far from their centre, float32 features would lose digits that the float32 points still have.
-    result = product(covariance, batch, columns, single=dtype != torch.float64 and extent < _WIDEST_IN_FLOAT32).to(
-        dtype
-    )
-    return (result if v.ndim > 1 else result[..., 0]).contiguous()
+    result = product(covariance, batch, columns, single=dtype != torch.float64 and extent < _WIDEST_IN_FLOAT32)
+    if (white := covariance.white_noise()) is not None:
+        result = result + white.view(*batch, -1, 1) * columns
+    return (result if v.ndim > 1 else result[..., 0]).to(dtype).contiguous()
 
 
 class _Columns:

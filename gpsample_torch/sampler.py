@@ -232,6 +232,8 @@ class GPPriorSampler(nn.Module):
                 sizes = torch.atleast_1d(mean.detach()).abs().amax(-1, keepdim=True).expand(*batch, 1)
                 largest_means = Folding(batch, own_batch).fold(sizes).amax((1, 2))
         noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
+        if (white := covariance.white_noise()) is not None:
+            noise = noise + white
         draws *= math.prod(batch) // max(covariance.batch, 1)
         covariance.progress = self.progress if self._team.rank == 0 else False
         selection = resolve(self.method)

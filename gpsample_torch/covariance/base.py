@@ -48,8 +48,8 @@ class Rounding(NamedTuple):
 class Covariance(abc.ABC):
     """B matrices of size n. Vectors are (B, r, n), and all results are float64.
 
-    Only `item` and `diagonal` record a graph. Call the rest under no_grad, and use the two
-    `gradients` methods, which return one gradient for each of `tensors`.
+    Only `item`, `diagonal`, `white_noise` and `split_trend` record a graph. Call the rest under no_grad, and use
+    the two `gradients` methods, which return one gradient for each of `tensors`.
     """
 
     backend: Backend
@@ -94,7 +94,7 @@ class Covariance(abc.ABC):
     def _copy(self) -> Self:
         """For other points, and so without what was worked out for these."""
         other = copy.copy(self)
-        for name in ("variances", "spatial_order"):
+        for name in ("variances", "spatial_order", "rounding"):
             vars(other).pop(name, None)
         return other
 
@@ -135,12 +135,19 @@ class Covariance(abc.ABC):
     def diagonal(self) -> Tensor: ...
 
     @abc.abstractmethod
-    def rounding(self) -> Rounding: ...
+    def _rounding(self) -> Rounding: ...
+
+    @functools.cached_property
+    def rounding(self) -> Rounding:
+        return self._rounding()
+
+    def white_noise(self) -> Tensor | None:
+        """(B, n), with its graph: variances that kernel(x) has on its diagonal, and that are no part of K."""
+        return None
 
     def entry_error(self) -> Tensor:
         """(B,): a computed entry is within this much, times sqrt(K_ii K_jj), of the true one."""
-        rounding = self.rounding()
-        return rounding.arithmetic + rounding.moved_entries
+        return self.rounding.arithmetic + self.rounding.moved_entries
 
     @abc.abstractmethod
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor: ...

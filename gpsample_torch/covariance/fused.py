@@ -132,7 +132,7 @@ class FusedCovariance(Covariance):
             return None
         nothing = [[Piece(CONSTANT, self.points[..., :0], self.params.new_zeros(self.batch))]]
         return self._of([term for term in terms if not is_trend(term)] or nothing), trend_of(
-            apart, self._of(apart).rounding()
+            apart, self._of(apart).rounding
         )
 
     def subsets(self, indices: Tensor) -> Self:
@@ -161,7 +161,7 @@ class FusedCovariance(Covariance):
                 total, term = total + term, None
         return total
 
-    def rounding(self) -> Rounding:
+    def _rounding(self) -> Rounding:
         return rounding_of(self.factors, self.points.detach(), self.params.detach(), self.periodic_radii)
 
     def error_norm(self, weights: Tensor) -> float:

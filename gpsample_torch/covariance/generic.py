@@ -1,71 +1,58 @@
 """Any other GPyTorch kernel, through its own forward, on tiles of bounded size."""
 
-import copy
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
-from linear_operator import to_dense
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..backends import tiled_torch
 from ..backends.tiled_torch import TEMPORARIES, symmetric_matvec
-from ..certificate.rounding import UNIT_ROUNDOFF
 from ..checks import FINITE, Inspection
 from ..runtime.chunks import TILE_MEMORY, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
 from ..runtime.ranks import Team
+from . import consistency
 from .base import Covariance, Index, Rounding
 from .batches import flatten_batch
+from .measuring import measured_error, take_points
 from .probing import Allocations, CheckedIndices
+from .snapshot import frozen, initialise
 
-_PROBED_POINTS = 48
-_LEAST_ROUNDINGS, _SAFETY = 256, 16  # an entry's error is taken as the first, plus the second times what is measured
-_ASYMMETRY, _SAME_ENTRY = 1e-6, 1e-5  # relative sizes that GPyTorch's eight-digit distances cannot explain
 _SMALLEST_CPU_SIDE = 64  # of a tile; a call of GPyTorch costs as much as thousands of entries
 _ALWAYS_SMALL = 2**15  # entries whose temporaries fit a tile's memory, even at a thousand arrays
+_DIAGONAL_SIDE = 256  # of the tiles whose diagonals are taken, for a kernel that gives none
+
+State = dict[str, Tensor]
 
 
-class _Evaluator(nn.Module):
-    """Evaluates at once: GPyTorch's lazy result would outlive functional_call's parameters."""
-
-    def __init__(self, kernel: Any) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, rows: Tensor, cols: Tensor, diag: bool) -> Tensor:
-        return to_dense(self.kernel(rows, cols, diag=diag))
-
-
-@torch.no_grad()
-def _initialise(kernel: Any, x: Tensor) -> None:
-    """Some kernels draw their weights on the first call, which must happen to the original and not to a copy."""
-    dtype = next((parameter.dtype for parameter in kernel.parameters()), x.dtype)
-    with torch.autocast(x.device.type, enabled=False), CheckedIndices():
-        to_dense(kernel(x.flatten(0, -2)[:2].to(dtype).expand(*kernel.batch_shape, -1, -1)))
-
-
-def _frozen(kernel: Any) -> tuple[_Evaluator, dict[str, Tensor]]:
-    """A private copy of the kernel's structure, and float64 copies of its tensors that keep their graph."""
-    evaluator, state, shared = _Evaluator(kernel), {}, {}
-    for prefix, module in evaluator.named_modules():
-        loose = [(name, value) for name, value in vars(module).items() if isinstance(value, Tensor)]
-        for name, value in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False), *loose]:
-            if id(value) not in shared:
-                shared[id(value)] = value
-                state[f"{prefix}.{name}"] = value.to(torch.float64 if value.is_floating_point() else None, copy=True)
-    return copy.deepcopy(evaluator, shared), state
+@contextlib.contextmanager
+def _needing_two_sets(kernel: Any) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, AssertionError, IndexError, TypeError) as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        raise ValueError(
+            f"the kernel ({type(kernel).__name__}) fails between two different sets of points ({error}), so it cannot "
+            "be evaluated in parts: let its forward take any two sets, as InducingPointKernel does after .eval()"
+        ) from error
 
 
 class GenericCovariance(Covariance):
+    """Any white noise that the kernel adds to kernel(x) alone is no part of it: `white_noise` gives that."""
+
     always_semidefinite = False
+    measured = True
     pair_cost = 45.0  # a guess, in passes over a tile
 
     def __init__(self, kernel: Any, x: Tensor, batch: tuple[int, ...], team: Team, inspection: Inspection) -> None:
         self.backend, self.team, self.profile = tiled_torch.BACKEND, team, profile_of(x.device)
         if x.numel():
-            _initialise(kernel, x)
-        self._evaluator, self._state = _frozen(kernel)
+            initialise(kernel, x)
+        self._evaluator, self._state = frozen(kernel)
         self._learned = [name for name, value in self._state.items() if value.requires_grad]
         self.points = flatten_batch(x, batch, 2)
         self.tensors = (self.points, *(self._state[name] for name in self._learned))
@@ -77,27 +64,41 @@ class GenericCovariance(Covariance):
         )
         self._chosen: Tensor | None = None
         self._tile_arrays: float = TEMPORARIES
+        self._has_diagonal, self._is_white = True, False
         if self.points.numel():
-            with torch.no_grad(), CheckedIndices():
-                if self.batch * self.n**2 > _ALWAYS_SMALL:
-                    self._tile_arrays += self._arrays_allocated()
-                inspection.take("the kernel's diagonal", self.variances, FINITE)
+            with torch.no_grad():
+                self._examine(kernel)
+                with CheckedIndices():
+                    inspection.take("the kernel's diagonal", self.variances, FINITE)
 
-    def _arrays_allocated(self) -> float:
-        """By the kernel's forward, in float64 arrays of its result's size. A spectral mixture takes hundreds."""
-        some = self.points[:, :_PROBED_POINTS]
-        others = some.flip(1)
-        with Allocations() as allocations:
-            values = self._evaluate(some, others)
-        return allocations.size / values.nbytes
+    def _examine(self, kernel: Any) -> None:
+        """Finds out how the forward may be called, and refuses one whose entries depend on their company."""
+        indices = consistency.probe_indices(self.points)
+        some = take_points(self.points, indices)
+        with CheckedIndices(), Allocations() as allocations:
+            matrix = self._evaluate(some, some)
+        if self.batch * self.n**2 > _ALWAYS_SMALL:  # a spectral mixture allocates hundreds of arrays
+            self._tile_arrays += allocations.size / matrix.nbytes
+        self._has_diagonal = consistency.gives_its_diagonal(lambda: self._evaluate(some, some, diag=True), matrix)
+        with _needing_two_sets(kernel):
+            self._is_white = consistency.adds_white_noise(self._evaluate, some)
+            whole = matrix.diagonal(dim1=-2, dim2=-1)
+            if self._is_white:
+                matrix = matrix.diagonal_scatter(self._diagonal_of(some), dim1=-2, dim2=-1)
+            else:
+                matrix = self._tile(some, some)
+            consistency.require_pairwise(self._tile, some, self.points, matrix)
+        if self._has_diagonal and not self._is_white:
+            with CheckedIndices():
+                consistency.require_same_diagonal(self.variances.gather(1, indices), whole)
+        for module in kernel.modules():
+            consistency.require_same_on_own_grid(module, self.n)
 
     @property
     def tile_arrays(self) -> float:
         return self._tile_arrays
 
-    def _evaluate(
-        self, rows: Tensor, cols: Tensor, diag: bool = False, state: dict[str, Tensor] | None = None
-    ) -> Tensor:
+    def _evaluate(self, rows: Tensor, cols: Tensor, diag: bool = False, state: State | None = None) -> Tensor:
         size = len(rows)
         if self._chosen is None:
             shape = self._shape
@@ -126,7 +127,7 @@ class GenericCovariance(Covariance):
         return other
 
     def fingerprint(self) -> list[object]:
-        return [repr(self._evaluator), self.points, *self._state.values()]
+        return [repr(self._evaluator), self._is_white, self.points, *self._state.values()]
 
     @property
     def _side(self) -> int:
@@ -135,48 +136,64 @@ class GenericCovariance(Covariance):
             self.batch * (1 if self._chosen is None else math.prod(self._kernel_shape)),
         )
 
+    def _diagonal_of(self, points: Tensor, state: State | None = None) -> Tensor:
+        if self._has_diagonal and not self._is_white:
+            return self._evaluate(points, points, diag=True, state=state)
+        evaluate = self._as_two_sets if self._is_white else self._evaluate
+        parts = points.split(min(self._side, _DIAGONAL_SIDE), 1)
+        return torch.cat([evaluate(part, part, state=state).diagonal(dim1=-2, dim2=-1) for part in parts], -1)
+
     def diagonal(self) -> Tensor:
         most = tile_side(int(TILE_MEMORY / (8 * self.tile_arrays)))  # some kernels form the whole block
-        parts = [self.points[:, span] for span in spans(self.n, most)]
-        return torch.cat([self._evaluate(part, part, diag=True) for part in parts], -1)
+        return torch.cat([self._diagonal_of(part) for part in self.points.split(most, 1)], -1)
 
-    def rounding(self) -> Rounding:
-        error = self._measured_error()
+    def white_noise(self) -> Tensor | None:
+        if not self._is_white:
+            return None
+        parts = self.points.split(min(self._side, _DIAGONAL_SIDE), 1)
+        added = [
+            (self._evaluate(part, part) - self._as_two_sets(part, part)).diagonal(dim1=-2, dim2=-1) for part in parts
+        ]
+        return torch.cat(added, -1).clamp(min=0)
+
+    @torch.no_grad()
+    def _rounding(self) -> Rounding:
+        error = measured_error(self._block_between, self.points, self.variances)
         return Rounding(error, 0 * error, 0 * error)
 
-    def _measured_error(self) -> Tensor:
-        """Measured, since the formula is unknown: how far entries move when evaluated in other company."""
-        some = self.points[:, :: max(1, self.n // _PROBED_POINTS)]
-        half = some[:, len(some[0]) // 2 :]
-        whole, part = self._evaluate(some, some), self._evaluate(half, some.flip(1)).flip(-1)
-        scale = whole.diagonal(dim1=-2, dim2=-1).abs().amax(-1).clamp(min=1e-300)
-        if self.read(((whole - whole.mT).abs().amax((1, 2)) / scale).max()) > _ASYMMETRY:
-            raise ValueError("the kernel is not symmetric, so it is not positive semidefinite: check its formula")
-        moved = (whole[:, -part.shape[1] :] - part).abs()
-        moved.diagonal(whole.shape[1] - part.shape[1], -2, -1).zero_()
-        # The median leaves out coincident points, which are too few to matter in a Frobenius norm.
-        ordered = moved.flatten(1).sort().values  # torch's median is refused under deterministic algorithms
-        return _LEAST_ROUNDINGS * UNIT_ROUNDOFF + _SAFETY * ordered[:, (ordered.shape[1] - 1) // 2] / scale
+    def _as_two_sets(self, rows: Tensor, cols: Tensor, state: State | None = None) -> Tensor:
+        """With a spare column where the two sides could be taken for the same points."""
+        if rows.shape != cols.shape:
+            return self._evaluate(rows, cols, state=state)
+        return self._evaluate(rows, torch.cat([cols, cols[:, :1]], 1), state=state)[..., :-1]
 
-    def _tile(self, rows: Tensor, cols: Tensor, state: dict[str, Tensor] | None = None) -> Tensor:
+    def _tile(self, rows: Tensor, cols: Tensor, state: State | None = None) -> Tensor:
         """GPyTorch's distance from a point to itself is 1e-8, not 0, unless both sides are the same points."""
+        if self._is_white:
+            return self._as_two_sets(rows, cols, state)
         values = self._evaluate(rows, cols, state=state)
         same = rows[:, :, None, 0] == cols[:, None, :, 0]
         if not self.profile.is_gpu and not same.any():
             return values
         for axis in range(1, rows.shape[-1]):
             same &= rows[:, :, None, axis] == cols[:, None, :, axis]
-        own = self._evaluate(rows, rows, diag=True, state=state)[..., None]
-        return torch.where(same & ((values - own).abs() <= _SAME_ENTRY * own.abs()), own, values)
+        own = (
+            self._diagonal_of(rows, state)[..., None]
+            if rows.shape[1] <= cols.shape[1]
+            else self._diagonal_of(cols, state)[:, None]
+        )
+        return torch.where(same & ((values - own).abs() <= consistency.SAME_ENTRY * own.abs()), own, values)
 
-    def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
-        some, others = self.points[:, rows], self.points[:, cols]
+    def _block_between(self, some: Tensor, others: Tensor) -> Tensor:
         out = some.new_empty(*some.shape[:2], others.shape[1])
         side = self._side if self.profile.is_gpu else max(self._side, _SMALLEST_CPU_SIDE)
         for i in spans(some.shape[1], side):
             for j in spans(others.shape[1], side**2 // (i.stop - i.start)):
                 out[:, i, j] = self._tile(some[:, i], others[:, j])
         return out
+
+    def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
+        return self._block_between(self.points[:, rows], self.points[:, cols])
 
     def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor:
         return symmetric_matvec(self.block, vectors, self._side, part, parts)

@@ -96,7 +96,7 @@ class LowRank(Method):
         limit = self.max_rank or (
             n if n <= _ALWAYS_FITS else covariance.free_memory() / 2 / (8 * covariance.points_held)
         )
-        return LowRankRoute(problem, probes.take_factor(), probes.negligible_trace, int(min(limit, n)))
+        return LowRankRoute(problem, probes.factor_so_far(), probes.negligible_trace, int(min(limit, n)))
 
 
 class LowRankRoute(Route):

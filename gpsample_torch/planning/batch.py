@@ -24,7 +24,7 @@ class BatchAccount:
             as_jitter is not None or problem.noise_as_jitter,
             problem.covariance.n,
         )
-        total, self._rounding = problem.covariance.variances + problem.noise, problem.covariance.rounding()
+        total, self._rounding = problem.covariance.variances + problem.noise, problem.covariance.rounding
         self.errors, self.variances, self._largest = (
             self._rounding.arithmetic + own_error,
             total.mean(-1),

@@ -13,10 +13,23 @@ class Plan(NamedTuple):
     candidates: list[Candidate]
     """Best first."""
     probes: Probes
+    selection: Selection
 
     def describe(self, chosen: Candidate) -> str:
         others = [f"also considered: {candidate}" for candidate in self.candidates if candidate is not chosen]
         return "\n  ".join([str(chosen), *self.probes.notes, *others])
+
+    def without(self, failed: Candidate) -> "Plan":
+        """A method that made no offer, since `failed` looked so cheap, is asked again."""
+        rest = [candidate for candidate in self.candidates if candidate is not failed]
+        methods = tuple(method for method in self.selection.methods if type(method) is not type(failed.method))
+        offered = {type(candidate.method) for candidate in rest}
+        rival = _best_seconds([rest], self.probes)
+        late = [
+            offer for method in methods if type(method) not in offered for offer in method.estimate(self.probes, rival)
+        ]
+        order = sorted(rest + _fitting(late, self.probes), key=lambda candidate: candidate.seconds) if late else rest
+        return Plan(order, self.probes, self.selection._replace(methods=methods))
 
 
 def _fitting(candidates: list[Candidate], probes: Probes) -> list[Candidate]:
@@ -35,7 +48,7 @@ def ranked(candidates: list[Candidate], probes: Probes) -> list[Candidate]:
 
 def make_plan(selection: Selection, probes: Probes) -> Plan:
     if selection.asked:
-        return Plan(ranked(selection.methods[0].as_asked(probes), probes), probes)
+        return Plan(ranked(selection.methods[0].as_asked(probes), probes), probes, selection)
     offers: list[list[Candidate]] = []
     for method in selection.methods:
         offers.append(method.estimate(probes, _best_seconds(offers, probes)))
@@ -49,4 +62,4 @@ def make_plan(selection: Selection, probes: Probes) -> Plan:
         near = _NEAR_TIE * order[0].seconds
         order.sort(key=lambda candidate: not (candidate.method.direct and candidate.seconds < near))
     probes.notes += [f"does not fit in memory: {candidate}" for candidate in candidates if candidate not in order]
-    return Plan(order, probes)
+    return Plan(order, probes, selection)

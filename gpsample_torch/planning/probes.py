@@ -95,16 +95,15 @@ class Probes:
             self.notes.append(f"the memory ran out past rank {factor.rank}")
             self._highest_rank, self.allowance = factor.rank, min(self.allowance, memory_allowance(self.problem))
             return False
-        self.pivots = factor.pivots
         return True
 
-    def take_factor(self) -> PartialCholesky:
-        """As far as it has grown. It is the caller's from now on."""
-        factor, self._factor = self._factor or self._empty_factor(), None
-        return factor
+    def factor_so_far(self) -> PartialCholesky:
+        """For a method to grow further. It is empty if no estimate asked for it."""
+        self._factor = self._factor or self._empty_factor()
+        return self._factor
 
     def drop_factor(self) -> None:
-        self._factor = None
+        self.pivots, self._factor = self._factor.pivots if self._factor else self.pivots, None
 
     @functools.cached_property
     def screening(self) -> Screening:

@@ -20,7 +20,7 @@ LARGEST_VARIANCE = 1e100  # its square, times any n, is still a float64
 SMALLEST_VARIANCE = 1e-200  # stands in for the variance of a prior that is identically zero
 # Far more than Cholesky needs: MINRES drifts from its true residual by about the squared condition number.
 _SOLVER_HEADROOM = 1024
-_TINY_NOISE = 1e-7  # of the variance: the customary jitters lie below, and measured noise above
+_TINY_NOISE = 3e-8  # of the variance: the customary jitters lie below, and measured noise above
 _HALF_ULP = 0.504  # of a dtype's eps, with room for passing through a wider one on the way
 
 
@@ -86,7 +86,7 @@ class Problem:
     @functools.cached_property
     @torch.no_grad()
     def _numbers(self) -> dict[str, float]:
-        covariance, own, rounding = self.covariance, self.covariance.variances[0], self.covariance.rounding()
+        covariance, own, rounding = self.covariance, self.covariance.variances[0], self.covariance.rounding
         total = own + self.noise[0]
         numbers = {
             "lowest": own.min(), "least_noise": self.noise.min(), "largest_noise": self.noise.max(),

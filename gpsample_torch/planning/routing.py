@@ -17,7 +17,7 @@ from .problem import Problem
 # Below this batch * n^3, checking the input together with the result wastes little and saves a stall of the GPU.
 _LIGHT_WORK = 1e11
 # A TV bound under a tiny noise may cost this many times the RMS one, or a time that nobody would notice.
-_FAR_GREATER, _NEGLIGIBLE_SECONDS = 10, 0.25
+_FAR_GREATER, _NEGLIGIBLE_SECONDS = 5, 0.25
 _DWARFING = 1e4  # times the variance: the rest would lose two digits to the trend's rounding and jitter
 
 
@@ -25,7 +25,8 @@ def _follow(plan: Plan, longest: float = math.inf) -> Choice:
     """The best candidate that fits and can certify the item. The plan records any that could not."""
     probes, failures = plan.probes, list[Exception]()
     recoverable: tuple[type[Exception], ...] = (CertificationError, *probes.covariance.recoverable_errors)
-    for candidate in plan.candidates:
+    while plan.candidates:
+        candidate = plan.candidates[0]
         if candidate.seconds > longest:
             raise RoundingError(f"a TV bound would take {candidate}")
         if not candidate.method.continues_probe:
@@ -37,6 +38,7 @@ def _follow(plan: Plan, longest: float = math.inf) -> Choice:
         except recoverable as error:
             probes.notes.append(f"{type(candidate.method).__name__} was tried, but {error}")
             failures.append(error.with_traceback(None))  # whose frames would hold the memory
+        plan = plan.without(candidate)
     raise next((failure for failure in failures if isinstance(failure, RoundingError)), failures[0])
 
 
@@ -54,7 +56,8 @@ def _route_item(problem: Problem, selection: Selection, allowance: float, notes:
     as_jitter, fallback, longest = dataclasses.replace(problem, noise_as_jitter=True), None, math.inf
     if problem.has_tiny_noise and not selection.asked:
         fallback = _plan(as_jitter, selection, allowance, notes)
-        longest = max(_FAR_GREATER * fallback.candidates[0].seconds, _NEGLIGIBLE_SECONDS)
+        cost = fallback.candidates[0].cost
+        longest = max(_FAR_GREATER * cost.seconds, _NEGLIGIBLE_SECONDS) if cost else math.inf
     try:
         return _follow(_plan(problem.insisting_on_tv(), selection, allowance, notes), longest)
     except RoundingError as error:

@@ -17,6 +17,7 @@ class Stream(enum.IntEnum):
     SCREENING = 6
     CENTROIDS = 7
     SKETCH = 8
+    MEASUREMENT = 9
     FREQUENCIES = 16
     """And all above it: the user's seed is added."""
 

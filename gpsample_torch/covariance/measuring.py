@@ -1,0 +1,118 @@
+"""Measures the rounding of a kernel whose formula is unknown, on the points at hand. It is evidence, not proof."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..certificate.rounding import UNIT_ROUNDOFF
+from ..runtime.seeds import Stream, set_up_generator
+
+Block = Callable[[Tensor, Tensor], Tensor]
+"""From points (B, m, d) and (B, n, d) to entries (B, m, n)."""
+
+# Rows: spread evenly, farthest out, and from the closest pairs overall and along each axis.
+_SPREAD, _FARTHEST, _CLOSEST, _CLOSEST_PER_AXIS, _MOST_AXES = 12, 4, 6, 1, 8
+_ALL_ROWS, _ALL_COLUMNS, _NEIGHBOURS = 64, 4096, 8
+# Irregular, so that no rounding is in step with them. A parabola through six leaves three degrees of freedom.
+_STEPS, _DEGREE = (131, 293, 467, 641, 821, 1009), 2
+# A shift reaches into the digits that float32 has, and stays far below the gaps between points.
+_SHIFT_OF_SIZE, _SHIFT_OF_GAP = 2.0**-21, 1e-2
+_LEAST_ROUNDINGS, _SAFETY = 256, 4  # an entry's error is taken as the first, plus the second times what is seen
+_LEAST_VARIANCE = 1e-3  # of the mean; a smaller one has likely cancelled, and keeps the rounding of its parts
+
+
+def take_points(points: Tensor, indices: Tensor) -> Tensor:
+    return points.gather(1, indices[..., None].expand(-1, -1, points.shape[-1]))
+
+
+def spread_indices(points: Tensor, count: int) -> Tensor:
+    n = points.shape[1]
+    return (
+        torch.linspace(0, n - 1, min(n, count), dtype=points.dtype, device=points.device).long().expand(len(points), -1)
+    )
+
+
+def nearest_others(points: Tensor, rows: Tensor, count: int) -> Tensor:
+    """(B, m * count): for each of these rows, the nearest points but itself."""
+    centred = points - points.mean(1, keepdim=True)
+    distances = torch.cdist(take_points(centred, rows), centred, compute_mode="use_mm_for_euclid_dist")
+    return distances.scatter_(2, rows[..., None], math.inf).topk(count, largest=False).indices.flatten(1)
+
+
+def _closest_pairs(points: Tensor, keys: Tensor, count: int, by_key: bool) -> Tensor:
+    """Both ends of the closest distinct pairs among those that are adjacent when sorted by `keys` (B, n)."""
+    ordered, order = keys.sort(stable=True)
+    gaps = take_points(points, order).diff(dim=1).abs().amax(-1)
+    first = (ordered.diff() if by_key else gaps).masked_fill(gaps == 0, math.inf).topk(count, largest=False).indices
+    return order.gather(1, torch.cat([first, first + 1], 1))
+
+
+def _telling_rows(points: Tensor) -> Tensor:
+    """Where rounding is likely to be worst. A kernel may read only some axes, so each has its close pairs."""
+    if points.shape[1] <= _ALL_ROWS:
+        return spread_indices(points, _ALL_ROWS)
+    centred, dims = points - points.mean(1, keepdim=True), points.shape[-1]
+    direction = points.new_empty(dims).normal_(generator=set_up_generator(points.device, Stream.MEASUREMENT))
+    axes = range(min(dims, _MOST_AXES) if dims > 1 else 0)
+    return torch.cat(
+        [
+            spread_indices(points, _SPREAD),
+            centred.abs().amax(-1).topk(_FARTHEST).indices,
+            _closest_pairs(points, centred @ direction, _CLOSEST, by_key=False),
+            *(_closest_pairs(points, points[..., axis], _CLOSEST_PER_AXIS, by_key=True) for axis in axes),
+        ],
+        1,
+    )
+
+
+def _shift_unit(points: Tensor) -> Tensor:
+    """(B, 1, d): an odd number of the largest coordinate's ulps, so that shifting a point rounds nothing."""
+    low, high = points.aminmax(dim=1, keepdim=True)
+    size = torch.maximum(-low, high).clamp(min=1e-280)
+    ulp = torch.exp2(size.log2().floor() - 52)
+    reach = torch.minimum(_SHIFT_OF_SIZE * size, _SHIFT_OF_GAP * (high - low) / points.shape[1])
+    return (2 * (reach / (2 * _STEPS[-1] * ulp)).floor() + 1) * ulp
+
+
+def shift_noise(block: Block, rows: Tensor, cols: Tensor, points: Tensor) -> Tensor:
+    """The RMS rounding of each entry. Shifted together, points give a smooth curve, and rounding is the scatter.
+
+    Zeros stay where they are, and no shift is zero, since a kernel may have a kink or a jump at a round number.
+    """
+    unit, steps = _shift_unit(points), points.new_tensor(_STEPS) / _STEPS[-1]
+    scatter = torch.linalg.qr(steps[:, None] ** torch.arange(_DEGREE + 1, device=steps.device), "complete").Q
+    for sign in (1, -1):
+        with contextlib.suppress(RuntimeError, ValueError):  # a point on the edge of the kernel's domain
+            curves = torch.stack(
+                [block(*(p + sign * step * unit * (p != 0) for p in (rows, cols))) for step in _STEPS], -1
+            )
+            return ((curves - curves[..., :1]) @ scatter[:, _DEGREE + 1 :]).square().mean(-1).sqrt().nan_to_num(0.0)
+    return rows.new_zeros(*rows.shape[:2], cols.shape[1])
+
+
+def _differences(block: Block, rows: Tensor, cols: Tensor, points: Tensor) -> Iterator[Tensor]:
+    entries = block(rows, cols)
+    yield shift_noise(block, rows, cols, points)
+    yield entries - block(cols, rows).mT
+    yield entries - torch.cat([block(half, cols) for half in rows.chunk(2, 1)], 1)  # in other company
+
+
+def measured_error(block: Block, points: Tensor, variances: Tensor) -> Tensor:
+    """(B,): an e with ||E_i||^2 <= e^2 K_ii sum_j K_jj in the rows i that are looked at, with a margin.
+
+    The bounds use an entry error only through such sums, so a few bad pairs count for what they are worth.
+    """
+    n, rows = points.shape[1], _telling_rows(points)
+    cols = spread_indices(points, _ALL_COLUMNS)
+    counts = points.new_full((cols.shape[1],), n / cols.shape[1])
+    if n > _ALL_COLUMNS:  # a sample stands for the far points, and would miss the near ones
+        cols = torch.cat([cols, rows, nearest_others(points, rows, _NEIGHBOURS)], 1)
+        counts = torch.nn.functional.pad(counts, (0, cols.shape[1] - len(counts)), value=1)
+    differences = _differences(block, take_points(points, rows), take_points(points, cols), points)
+    squares = torch.stack(list(differences)).nan_to_num(0.0).square().amax(0)
+    scales = variances.clamp(min=_LEAST_VARIANCE * variances.abs().mean(-1, keepdim=True) + 1e-150)
+    relative = squares / scales.gather(1, rows)[..., None] / scales.gather(1, cols)[:, None]
+    return _LEAST_ROUNDINGS * UNIT_ROUNDOFF + _SAFETY * ((relative @ counts).amax(-1) / n).sqrt()

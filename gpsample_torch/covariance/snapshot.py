@@ -1,0 +1,77 @@
+"""A private float64 copy of a GPyTorch kernel, which later changes to the original do not reach."""
+
+import copy
+import functools
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from .probing import CheckedIndices
+
+
+def _clear_caches(kernel: nn.Module) -> None:
+    """In eval mode some kernels keep matrices, which would outlive the dtype and the graph that they were made with."""
+    for module in kernel.modules():
+        if isinstance(module, gpytorch.Module):
+            module._clear_cache()
+
+
+def _combines(kernel: Any) -> bool:
+    if type(kernel) is kernels.ScaleKernel:
+        return "forward" not in vars(kernel) and _combines(kernel.base_kernel)
+    return type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel) and "forward" not in vars(kernel)
+
+
+def _dense(kernel: Any, rows: Tensor, cols: Tensor, diag: bool, select: bool = True) -> Tensor:
+    """Sums and products are taken entry by entry. GPyTorch may take them through roots, which add jitter or fail."""
+    if not _combines(kernel):
+        return to_dense(kernel(rows, cols, diag=diag))
+    if select and kernel.active_dims is not None:
+        rows, cols = rows.index_select(-1, kernel.active_dims), cols.index_select(-1, kernel.active_dims)
+    if type(kernel) is kernels.ScaleKernel:
+        scale = kernel.outputscale[..., None] if diag else kernel.outputscale[..., None, None]
+        return scale * _dense(kernel.base_kernel, rows, cols, diag, select=False)
+    parts = (_dense(part, rows, cols, diag) for part in kernel.kernels)
+    return functools.reduce(torch.add if type(kernel) is kernels.AdditiveKernel else torch.mul, parts)
+
+
+class Evaluator(nn.Module):
+    """Evaluates at once: GPyTorch's lazy result would outlive functional_call's parameters."""
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, rows: Tensor, cols: Tensor, diag: bool) -> Tensor:
+        values = _dense(self.kernel, rows, cols, diag)
+        _clear_caches(self.kernel)
+        return values
+
+
+@torch.no_grad()
+def initialise(kernel: Any, x: Tensor) -> None:
+    """Some kernels draw their weights on the first call, which must happen to the original and not to a copy."""
+    dtype = next((parameter.dtype for parameter in kernel.parameters()), x.dtype)
+    with torch.autocast(x.device.type, enabled=False), CheckedIndices():
+        some = x.flatten(0, -2)[:2].to(dtype).expand(*kernel.batch_shape, -1, -1)
+        _dense(kernel, some, some, False)
+
+
+def frozen(kernel: Any) -> tuple[Evaluator, dict[str, Tensor]]:
+    """A private copy of the kernel's structure, and float64 copies of its tensors that keep their graph."""
+    _clear_caches(kernel)
+    evaluator, state, shared = Evaluator(kernel), {}, {}
+    for prefix, module in evaluator.named_modules():
+        loose = [(name, value) for name, value in vars(module).items() if isinstance(value, Tensor)]
+        for name, value in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False), *loose]:
+            if id(value) not in shared:
+                shared[id(value)] = value
+                state[f"{prefix}.{name}"] = value.to(torch.float64 if value.is_floating_point() else None, copy=True)
+    twin = copy.deepcopy(evaluator, shared)
+    for original, module in zip(evaluator.modules(), twin.modules(), strict=False):
+        module.training = original.training  # which a kernel's own __deepcopy__ may forget
+    return twin, state

@@ -1,0 +1,15 @@
+import pytest
+
+from .problems import check_bound, draw_everyday
+
+pytestmark = pytest.mark.filterwarnings("ignore:the (noise|dtype)")
+
+
+@pytest.mark.parametrize("first", [0, 60])
+def test_the_bound_covers_the_dense_truth(first):
+    outcomes = [check_bound(seed) for seed in range(first, first + 60)]
+    assert min(outcomes.count("tv"), outcomes.count("rms")) > 10
+
+
+def test_no_everyday_problem_is_refused():
+    assert {draw_everyday(seed, largest=1500) for seed in range(60)} == {"tv", "rms"}
