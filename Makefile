@@ -10,7 +10,7 @@ TRITONS ?= $(if $(filter Linux,$(shell uname -s)),3.2.0 3.6.0 3.7.1 3.8.0)
 
 NATIVE := gpsample_torch/backends/_native.abi3.so
 
-.PHONY: demo test lint bench figures clean
+.PHONY: demo test lint mutate problems bench figures clean
 
 demo: $(VENV)/.demo $(NATIVE)
 	$(BIN)/python examples/airports.py out/airports.png
@@ -22,6 +22,14 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Weakens each term of the certificates in turn, and expects a test to fail.
+mutate: $(VENV)/.test $(NATIVE)
+	$(BIN)/python -m tests.mutate
+
+# The random problems of which `make test` runs a share.
+problems: $(VENV)/.test $(NATIVE)
+	$(BIN)/python -m tests.certificate.problems
 
 # Bound threads steady the short timings, but would pin the child processes of the other benchmarks to one core.
 bench: $(VENV)/.bench $(NATIVE)

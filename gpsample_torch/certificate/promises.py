@@ -26,6 +26,8 @@ class Summary(NamedTuple):
     largest_variance: float
     entry_error: float
     """The arithmetic's, relative to sqrt(K_ii K_jj)."""
+    peak_error: float
+    """The same, where it must hold for each single entry."""
     whitened_trace: float
     """tr((D + jitter)^-1 K)."""
     jitter: float = 0.0

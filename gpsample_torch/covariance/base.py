@@ -38,7 +38,10 @@ class Rounding(NamedTuple):
     """Storing the features moves the points a little, and evaluating the kernel at them rounds again. Each is (B,)."""
 
     arithmetic: Tensor
-    """A computed entry is within this, times sqrt(K_ii K_jj), of the exact one at the moved points."""
+    """A computed entry is within this, times sqrt(K_ii K_jj), of the exact one at the moved points. If it is
+    measured, that holds in the root mean square over a row."""
+    peak: Tensor
+    """The same for each single entry, as a factor needs: it amplifies the errors among its pivots."""
     moved_entries: Tensor
     """Which is within this, likewise, of the true one."""
     moved_draws: Tensor

@@ -61,7 +61,11 @@ def require_pairwise(block: Block, some: Tensor, points: Tensor, matrix: Tensor)
     sizes = torch.stack([asymmetries, torch.stack(others).amax(0)])
     if not (sizes > _BEYOND_ROUNDING).any():
         return
-    scatter = shift_noise(block, some, some, points).amax((1, 2)) / scale
+    scatters = [
+        shift_noise(block, some[:, rows], some[:, cols], points).amax((1, 2))
+        for rows, cols in [(slice(None),) * 2, *parts]
+    ]
+    scatter = torch.stack(scatters).amax(0) / scale
     asymmetry, dependence = (
         sizes.masked_fill(sizes <= _BEYOND_ROUNDING + _BEYOND_SCATTER * scatter, 0).amax(-1).tolist()
     )

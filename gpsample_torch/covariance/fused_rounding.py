@@ -46,5 +46,5 @@ def rounding_of(factors: Sequence[Factor], points: Tensor, params: Tensor, radii
     moved = moved or [(0 * arithmetic, 0 * arithmetic)]
     entries, draws = (sum(parts[1:], parts[0]) for parts in zip(*moved, strict=True))
     if any(factor.kind == COSINE for factor in factors):  # no process need exist at the moved points
-        return Rounding(arithmetic + entries, 0 * entries, 0 * draws)
-    return Rounding(arithmetic, entries, draws)
+        return Rounding(arithmetic + entries, arithmetic + entries, 0 * entries, 0 * draws)
+    return Rounding(arithmetic, arithmetic, entries, draws)

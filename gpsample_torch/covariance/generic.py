@@ -17,12 +17,13 @@ from ..runtime.ranks import Team
 from . import consistency
 from .base import Covariance, Index, Rounding
 from .batches import flatten_batch
-from .measuring import measured_error, take_points
+from .measuring import measured_errors, take_points
 from .probing import Allocations, CheckedIndices
 from .snapshot import frozen, initialise
 
 _SMALLEST_CPU_SIDE = 64  # of a tile; a call of GPyTorch costs as much as thousands of entries
 _ALWAYS_SMALL = 2**15  # entries whose temporaries fit a tile's memory, even at a thousand arrays
+_COINCIDENT = 1e-2  # how far that distance can move an entry, a million lengthscales out
 _DIAGONAL_SIDE = 256  # of the tiles whose diagonals are taken, for a kernel that gives none
 
 State = dict[str, Tensor]
@@ -158,8 +159,8 @@ class GenericCovariance(Covariance):
 
     @torch.no_grad()
     def _rounding(self) -> Rounding:
-        error = measured_error(self._block_between, self.points, self.variances)
-        return Rounding(error, 0 * error, 0 * error)
+        typical, peak = measured_errors(self._block_between, self.points, self.variances)
+        return Rounding(typical, peak, 0 * peak, 0 * peak)
 
     def _as_two_sets(self, rows: Tensor, cols: Tensor, state: State | None = None) -> Tensor:
         """With a spare column where the two sides could be taken for the same points."""
@@ -182,7 +183,7 @@ class GenericCovariance(Covariance):
             if rows.shape[1] <= cols.shape[1]
             else self._diagonal_of(cols, state)[:, None]
         )
-        return torch.where(same & ((values - own).abs() <= consistency.SAME_ENTRY * own.abs()), own, values)
+        return torch.where(same & ((values - own).abs() <= _COINCIDENT * own.abs()), own, values)
 
     def _block_between(self, some: Tensor, others: Tensor) -> Tensor:
         out = some.new_empty(*some.shape[:2], others.shape[1])

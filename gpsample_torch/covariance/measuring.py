@@ -16,8 +16,8 @@ Block = Callable[[Tensor, Tensor], Tensor]
 # Rows: spread evenly, farthest out, and from the closest pairs overall and along each axis.
 _SPREAD, _FARTHEST, _CLOSEST, _CLOSEST_PER_AXIS, _MOST_AXES = 12, 4, 6, 1, 8
 _ALL_ROWS, _ALL_COLUMNS, _NEIGHBOURS = 64, 4096, 8
-# Irregular, so that no rounding is in step with them. A parabola through six leaves three degrees of freedom.
-_STEPS, _DEGREE = (131, 293, 467, 641, 821, 1009), 2
+# Irregular, so that no rounding is in step with them. A parabola through eight leaves five degrees of freedom.
+_STEPS, _DEGREE = (37, 150, 281, 401, 569, 742, 866, 1009), 2
 # A shift reaches into the digits that float32 has, and stays far below the gaps between points.
 _SHIFT_OF_SIZE, _SHIFT_OF_GAP = 2.0**-21, 1e-2
 _LEAST_ROUNDINGS, _SAFETY = 256, 4  # an entry's error is taken as the first, plus the second times what is seen
@@ -100,10 +100,10 @@ def _differences(block: Block, rows: Tensor, cols: Tensor, points: Tensor) -> It
     yield entries - torch.cat([block(half, cols) for half in rows.chunk(2, 1)], 1)  # in other company
 
 
-def measured_error(block: Block, points: Tensor, variances: Tensor) -> Tensor:
-    """(B,): an e with ||E_i||^2 <= e^2 K_ii sum_j K_jj in the rows i that are looked at, with a margin.
+def measured_errors(block: Block, points: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Of E_ij / sqrt(K_ii K_jj) in the rows that are looked at, with a margin: the largest row RMS, and the peak.
 
-    The bounds use an entry error only through such sums, so a few bad pairs count for what they are worth.
+    Most bounds need only a Frobenius norm, in which a few bad pairs count for what they are worth.
     """
     n, rows = points.shape[1], _telling_rows(points)
     cols = spread_indices(points, _ALL_COLUMNS)
@@ -115,4 +115,6 @@ def measured_error(block: Block, points: Tensor, variances: Tensor) -> Tensor:
     squares = torch.stack(list(differences)).nan_to_num(0.0).square().amax(0)
     scales = variances.clamp(min=_LEAST_VARIANCE * variances.abs().mean(-1, keepdim=True) + 1e-150)
     relative = squares / scales.gather(1, rows)[..., None] / scales.gather(1, cols)[:, None]
-    return _LEAST_ROUNDINGS * UNIT_ROUNDOFF + _SAFETY * ((relative @ counts).amax(-1) / n).sqrt()
+    seen = torch.stack([(relative @ counts).amax(-1) / n, relative.amax((1, 2))]).sqrt()
+    typical, peak = _LEAST_ROUNDINGS * UNIT_ROUNDOFF + _SAFETY * seen
+    return typical, peak

@@ -171,12 +171,13 @@ class PartialCholesky:
         trace, lowest, scale = self.covariance.team.read(torch.stack(summary))
         if not math.isfinite(trace + lowest):
             raise ValueError("the kernel gave NaN or infinite values on these points: check its parameters")
-        if not self.covariance.always_semidefinite and lowest < -max(
-            _CLEARLY_NEGATIVE, math.sqrt(self._entry_error)
-        ) * abs(scale):
-            raise NotPositiveSemidefiniteError(f"a conditional variance is {lowest:.2g}")
         self.history.append((self.rank, trace))
         self.exhausted = trace == 0 or self.rank == self.covariance.n
+        if not self.covariance.always_semidefinite and lowest < -_CLEARLY_NEGATIVE * abs(scale):
+            deficit = self.covariance.read(-(self.residual.clamp(max=0) * self.weights).sum())
+            if deficit > (self._entry_error + summation_error(self.rank)) * self.amplification():
+                raise NotPositiveSemidefiniteError(f"a conditional variance is {lowest:.2g}")
+            self.exhausted = True  # the pivots have amplified the rounding past any use
 
     def amplification(self) -> float:
         """sum_i weight_i s_i^2, with s_i = sqrt(K_ii) + sum_p |w_ip| sqrt(K_pp) for the interpolation weights w.

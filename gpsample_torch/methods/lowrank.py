@@ -38,9 +38,7 @@ def _cost(problem: Problem, rank: float) -> Cost:
 def _rounding(problem: Problem, rank: int, amplification: float) -> Term:
     """It moves the remainder by at most error * amplification, in weighted trace and in Frobenius norm."""
     summary = problem.summary
-    moved = problem.promise.remainder(
-        "rounding", summary, (summary.entry_error + summation_error(rank)) * amplification
-    )
+    moved = problem.promise.remainder("rounding", summary, (summary.peak_error + summation_error(rank)) * amplification)
     return moved._replace(tv=3 * moved.tv, rms=math.sqrt(math.sqrt(rank) * moved.nuclear))
 
 

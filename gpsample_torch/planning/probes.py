@@ -72,7 +72,7 @@ class Probes:
 
     def _empty_factor(self) -> PartialCholesky:
         weights = self.problem.promise.weights(self.problem.noise[0])
-        return PartialCholesky(self.covariance, weights, entry_error=self.problem.summary.entry_error)
+        return PartialCholesky(self.covariance, weights, entry_error=self.problem.summary.peak_error)
 
     @property
     def factor(self) -> PartialCholesky:

@@ -25,7 +25,7 @@ _COMPUTED_AT_ONCE = 2**21  # numbers of L, in float64 until they are stored
 def _ridge(request: Request) -> float:
     """It outweighs the rounding in the landmarks' rows."""
     summary, largest = request.summary, request.covariance.read(request.covariance.variances.max())
-    error = summary.entry_error + summation_error(request.rank)
+    error = summary.peak_error + summation_error(request.rank)
     return max(0.0, error * request.rank * largest * (1 + error * summary.whitened_trace / RESIDUAL_SLACK))
 
 
@@ -42,7 +42,7 @@ def _storage(request: Request) -> tuple[torch.dtype, float]:
 
 
 def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
-    error, weights = request.summary.entry_error, request.noise.reciprocal()
+    error, weights = request.summary.peak_error, request.noise.reciprocal()
     factor = PartialCholesky(request.covariance, weights, entry_error=error, ridge=_ridge(request), shared=shared)
     factor.reserve(request.rank)
     return factor

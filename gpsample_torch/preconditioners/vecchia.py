@@ -86,7 +86,7 @@ def build(request: Request) -> Preconditioner:
         request.report(span.stop / n)
     if team.read(team.all_reduce(failed)):
         summary, width = request.summary, count + 1 + request.rank
-        rounding = 2 * width * (summary.entry_error + summation_error(width)) * summary.largest_variance
+        rounding = 2 * width * (summary.peak_error + summation_error(width)) * summary.largest_variance
         if covariance.always_semidefinite or rounding > summary.least_noise + summary.jitter:
             raise RoundingError("rounding made a Vecchia neighbourhood singular: raise the noise or the tolerance")
         raise NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")

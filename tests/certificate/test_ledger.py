@@ -10,7 +10,9 @@ from gpsample_torch.certificate.terms import Term
 from gpsample_torch.methods import CIQ, RFF
 
 PROMISES = [TotalVariation(0.01), RootMeanSquare(1e-4)]
-SUMMARY = Summary(100, 0.1, 0.1, variance=2.1, largest_variance=2.1, entry_error=0, whitened_trace=2000, jitter=1e-9)
+SUMMARY = Summary(
+    100, 0.1, 0.1, variance=2.1, largest_variance=2.1, entry_error=0, peak_error=0, whitened_trace=2000, jitter=1e-9
+)
 
 
 def test_norms_add_before_they_become_a_distance():

@@ -1,0 +1,115 @@
+"""Drops or quarters each error term in turn, and expects tests/certificate/test_terms.py to fail.
+
+The terms are found by watching every ledger during one clean run, so a new one is mutated with no change here.
+"""
+
+import contextlib
+import dataclasses
+import io
+import multiprocessing
+import re
+import sys
+from pathlib import Path
+from unittest import mock
+
+import pytest
+
+from gpsample_torch.certificate import rounding
+from gpsample_torch.certificate.ledger import Ledger
+from gpsample_torch.covariance import fused_rounding, measuring
+from gpsample_torch.methods.krylov import route
+from gpsample_torch.preconditioners import nystrom, whitened
+
+FOLDER = Path(__file__).parent / "certificate"
+ARGUMENTS = [str(FOLDER / "test_terms.py"), "-x", "-q", "-k", "not triton", "-p", "no:cacheprovider"]
+SIDES = {"tv": ("whitened", "tv"), "rms": ("nuclear", "rms")}
+FACTORS = {"dropped": 0.0, "quartered": 0.25}
+VERDICTS = {"breakdown", "no bound on the spectrum", "no noise split"}  # these only say that there is no bound
+
+
+def _scaled_result(owner, name, factor, field=None):
+    function = getattr(owner, name)
+
+    def scaled(*arguments):
+        result = function(*arguments)
+        return factor * result if field is None else (result[0], factor * result[1])
+
+    return mock.patch.object(owner, name, scaled)
+
+
+# What enters a term or a spectrum, without being a term itself.
+INGREDIENTS = {
+    "the margin on the spectrum": lambda f: mock.patch.object(route, "_MARGIN_PER_ERROR", f * route._MARGIN_PER_ERROR),
+    "Nystrom's ridge": lambda f: _scaled_result(nystrom, "_ridge", f),
+    "Nystrom's slack": lambda f: mock.patch.object(whitened, "RESIDUAL_SLACK", f * whitened.RESIDUAL_SLACK),
+    "the float32 factor's distortion": lambda f: _scaled_result(nystrom, "_storage", f, field=1),
+    "the rounding of long sums": lambda f: mock.patch.object(rounding, "UNIT_ROUNDOFF", f * rounding.UNIT_ROUNDOFF),
+    "a profile's rounding": lambda f: mock.patch.object(fused_rounding, "_PROFILE_ROUNDINGS", f * 24),
+    "a feature's rounding": lambda f: mock.patch.object(
+        fused_rounding, "_FEATURE_ERROR", f * fused_rounding._FEATURE_ERROR
+    ),
+    "a forward's measured rounding": lambda f: mock.patch.object(measuring, "_SAFETY", f * measuring._SAFETY),
+}
+
+
+def _editing_terms(edit):
+    """`edit` gets each term, and the module that reports it."""
+
+    def plus(ledger, *terms):
+        reporter = sys._getframe(1).f_globals["__name__"]
+        if reporter.startswith("gpsample_torch."):
+            terms = tuple(edit(reporter.removeprefix("gpsample_torch."), term) for term in terms)
+        return dataclasses.replace(ledger, terms=ledger.terms + terms)
+
+    return mock.patch.object(Ledger, "plus", plus)
+
+
+def _first_failure(patch):
+    with patch, contextlib.redirect_stdout(io.StringIO()) as report:
+        status = pytest.main(ARGUMENTS)
+    assert status in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED), report.getvalue()
+    return re.search(r"FAILED \S+::(\w+)", report.getvalue())[1] if status else None
+
+
+def _find_terms():
+    found = set()
+
+    def watch(reporter, term):
+        sides = (side for side, fields in SIDES.items() if any(getattr(term, field) for field in fields))
+        found.update((reporter, term.name, side) for side in sides if term.name not in VERDICTS)
+        return term
+
+    assert _first_failure(_editing_terms(watch)) is None, "the tests fail without any mutation"
+    return sorted(found)
+
+
+def _try(mutant):
+    subject, factor = mutant
+    if isinstance(subject, str):
+        return _first_failure(INGREDIENTS[subject](FACTORS[factor]))
+
+    def weaken(reporter, term):
+        fields = SIDES[subject[2]] if (reporter, term.name) == subject[:2] else ()
+        return term._replace(
+            **{field: getattr(term, field) * FACTORS[factor] if FACTORS[factor] else 0.0 for field in fields}
+        )
+
+    return _first_failure(_editing_terms(weaken))
+
+
+def main():
+    survivors = 0
+    with multiprocessing.get_context("fork").Pool(maxtasksperchild=1) as pool:
+        mutants = [(subject, factor) for subject in [*pool.apply(_find_terms), *INGREDIENTS] for factor in FACTORS]
+        for (subject, factor), killer in zip(mutants, pool.imap(_try, mutants), strict=True):
+            survivors += killer is None
+            print(
+                f"{subject if isinstance(subject, str) else ': '.join(subject)}, {factor}: {killer or 'SURVIVED'}",
+                flush=True,
+            )
+    print(f"{survivors} of {len(mutants)} mutants survived")
+    return int(survivors > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
