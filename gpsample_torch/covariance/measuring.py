@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..certificate.rounding import UNIT_ROUNDOFF
+from ..runtime.chunks import spans
 from ..runtime.seeds import Stream, set_up_generator
 
 Block = Callable[[Tensor, Tensor], Tensor]
@@ -20,6 +21,8 @@ _ALL_ROWS, _ALL_COLUMNS, _NEIGHBOURS = 64, 4096, 8
 _STEPS, _DEGREE = (37, 150, 281, 401, 569, 742, 866, 1009), 2
 # A shift reaches into the digits that float32 has, and stays far below the gaps between points.
 _SHIFT_OF_SIZE, _SHIFT_OF_GAP = 2.0**-21, 1e-2
+_LEVELS = 1024  # of the shift along an axis: few enough that near repeats move together
+_GROSS = 100  # times the scatter, beyond which a change between calls is taken to affect every entry
 _LEAST_ROUNDINGS, _SAFETY = 256, 4  # an entry's error is taken as the first, plus the second times what is seen
 _LEAST_VARIANCE = 1e-3  # of the mean; a smaller one has likely cancelled, and keeps the rounding of its parts
 
@@ -68,29 +71,44 @@ def _telling_rows(points: Tensor) -> Tensor:
     )
 
 
-def _shift_unit(points: Tensor) -> Tensor:
-    """(B, 1, d): an odd number of the largest coordinate's ulps, so that shifting a point rounds nothing."""
+def _shifter(points: Tensor) -> Callable[[Tensor], Tensor]:
+    """Gives each coordinate's shift for one step: a whole number of the largest one's ulps, so that it rounds nothing.
+
+    It grows along each axis, so gaps widen a little and what is computed from them is rounded afresh too.
+    Zeros stay where they are, since a kernel may have a kink there.
+    """
     low, high = points.aminmax(dim=1, keepdim=True)
-    size = torch.maximum(-low, high).clamp(min=1e-280)
+    size, extent = torch.maximum(-low, high).clamp(min=1e-280), (high - low).clamp(min=1e-280)
     ulp = torch.exp2(size.log2().floor() - 52)
-    reach = torch.minimum(_SHIFT_OF_SIZE * size, _SHIFT_OF_GAP * (high - low) / points.shape[1])
-    return (2 * (reach / (2 * _STEPS[-1] * ulp)).floor() + 1) * ulp
+    ulps = torch.minimum(_SHIFT_OF_SIZE * size, _SHIFT_OF_GAP * extent / points.shape[1]) / (_STEPS[-1] * ulp)
+    levels = ulps.clamp(max=_LEVELS).floor()
+    unit = (2 * (ulps / (2 * levels + 2)).floor() + 1) * ulp
+    return lambda x: unit * (1 + (levels * (x - low) / extent).floor()) * (x != 0)
 
 
 def shift_noise(block: Block, rows: Tensor, cols: Tensor, points: Tensor) -> Tensor:
-    """The RMS rounding of each entry. Shifted together, points give a smooth curve, and rounding is the scatter.
+    """The RMS rounding of each entry. Shifted step by step, points give a smooth curve, and rounding is the scatter.
 
-    Zeros stay where they are, and no shift is zero, since a kernel may have a kink or a jump at a round number.
+    No step is zero, since a kernel may jump at a round number.
     """
-    unit, steps = _shift_unit(points), points.new_tensor(_STEPS) / _STEPS[-1]
+    shifts, steps = list(map(_shifter(points), (rows, cols))), points.new_tensor(_STEPS) / _STEPS[-1]
     scatter = torch.linalg.qr(steps[:, None] ** torch.arange(_DEGREE + 1, device=steps.device), "complete").Q
     for sign in (1, -1):
         with contextlib.suppress(RuntimeError, ValueError):  # a point on the edge of the kernel's domain
             curves = torch.stack(
-                [block(*(p + sign * step * unit * (p != 0) for p in (rows, cols))) for step in _STEPS], -1
+                [block(rows + sign * step * shifts[0], cols + sign * step * shifts[1]) for step in _STEPS], -1
             )
             return ((curves - curves[..., :1]) @ scatter[:, _DEGREE + 1 :]).square().mean(-1).sqrt().nan_to_num(0.0)
     return rows.new_zeros(*rows.shape[:2], cols.shape[1])
+
+
+def _lost_digits(block: Block, rows: Tensor) -> Tensor:
+    """Where a distance cancels entirely nothing scatters. But small calls, and those on one set, take other paths."""
+    wide = block(rows, torch.cat([rows, rows[:, :1]], 1))[..., :-1]
+    changes = (wide - block(rows, rows)).abs()
+    for span in spans(rows.shape[1], _SPREAD + _FARTHEST):
+        changes[:, span, span] += (wide[:, span, span] - block(rows[:, span], rows[:, span])).abs()
+    return changes.nan_to_num(0.0)
 
 
 def _differences(block: Block, rows: Tensor, cols: Tensor, points: Tensor) -> Iterator[Tensor]:
@@ -116,5 +134,8 @@ def measured_errors(block: Block, points: Tensor, variances: Tensor) -> tuple[Te
     scales = variances.clamp(min=_LEAST_VARIANCE * variances.abs().mean(-1, keepdim=True) + 1e-150)
     relative = squares / scales.gather(1, rows)[..., None] / scales.gather(1, cols)[:, None]
     seen = torch.stack([(relative @ counts).amax(-1) / n, relative.amax((1, 2))]).sqrt()
+    deviations = scales.gather(1, rows).sqrt()
+    lost = (_lost_digits(block, take_points(points, rows)) / deviations[..., None] / deviations[:, None]).amax((1, 2))
+    seen = torch.where(lost > _GROSS * seen[1], lost, seen)
     typical, peak = _LEAST_ROUNDINGS * UNIT_ROUNDOFF + _SAFETY * seen
     return typical, peak

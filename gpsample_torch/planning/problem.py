@@ -127,7 +127,8 @@ class Problem:
             trace = self.covariance.read((self.covariance.variances / (self.noise + jitter)).sum())
         return Summary(
             n, numbers["least_noise"], numbers["largest_noise"], variance=variance, entry_error=numbers["arithmetic"],
-            largest_variance=numbers["largest_variance"], peak_error=numbers["peak"], whitened_trace=trace, jitter=jitter,
+            peak_error=numbers["peak"], largest_variance=numbers["largest_variance"], whitened_trace=trace,
+            jitter=jitter,
         )  # fmt: skip
 
     @property

@@ -81,8 +81,9 @@ def test_a_rough_kernel_and_a_polynomial_on_near_repeats(method, backend):
         (OwnRBF() * OwnCosine(), bursts, 1e-4),
         (OwnMatern(0.5).initialize(lengthscale=0.1), with_near_repeats, 1e-6),
         (OwnRBF(), lambda: 1.7e9 + 30 * uniform(100), 1e-4),
+        (OwnCosine(), lambda: 1.7e9 + uniform(100) / 5, 1.0),  # every distance cancels to a whole period
     ],
-    ids=["bursts", "near repeats", "offset"],
+    ids=["bursts", "near repeats", "offset", "no digit left"],
 )
 def test_a_forward_that_rounds_badly_is_refused_by_name(kernel, points, noise, method):
     with pytest.raises(CertificationError, match="rounding measured in the kernel's own forward"):
