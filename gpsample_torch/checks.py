@@ -20,12 +20,12 @@ def check_range(name: str, low: float, high: float, rule: str) -> None:
 
 
 def check_fraction(name: str, value: Any) -> None:
-    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+    if not (isinstance(value, (float, numbers.Real)) and 0 < float(value) < 1):
         raise ValueError(f"{name} must be a number strictly between 0 and 1, got {value!r}")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
@@ -47,9 +47,11 @@ def as_real_tensor(name: str, value: Any) -> Tensor:
             raise ValueError(
                 f"{name} must be a tensor or an array of real numbers, got {type(value).__name__}"
             ) from error
+    if value.is_floating_point():
+        return value
     if value.is_complex():
         raise ValueError(f"{name} must be real, got {value.dtype}")
-    return value if value.is_floating_point() else value.double()
+    return value.double()
 
 
 def as_points(x: Any) -> Tensor:
@@ -103,10 +105,10 @@ class Inspection:
         if not isinstance(value, Tensor):
             self._check_range(name, rule, value, value)
             return torch.full((), value, dtype=torch.float64, device=self.device)
-        value = on_device(name, value, self.device).to(torch.float64, copy=True)
+        value = on_device(name, value, self.device).to(dtype=torch.float64, copy=True)
         if value.numel():
             self._checks.append(functools.partial(self._check_range, name, rule))
-            self._extremes += value.detach().aminmax()
+            self._extremes += (value.detach() if value.requires_grad else value).aminmax()
         return value
 
     def take_indices(self, indices: Tensor, size: int, complaint: str) -> Tensor:
@@ -126,8 +128,8 @@ class Inspection:
     def run_checks(self, numbers: Tensor | None = None, read: Callable[[Tensor], Any] = Tensor.tolist) -> list[float]:
         """Raises for the first bad input, and otherwise returns `numbers`, which share the one `read`."""
         checks, extremes, self._checks, self._extremes = self._checks, self._extremes, [], []
-        scalars = [] if numbers is None else numbers.unbind()
-        values = read(torch.stack([*extremes, *scalars])) if extremes or scalars else []
+        parts = ([torch.stack(extremes)] if extremes else []) + ([] if numbers is None else [numbers])
+        values = read(torch.cat(parts)) if parts else []
         for index, check in enumerate(checks):
             check(values[2 * index], values[2 * index + 1])
         return values[len(extremes) :]

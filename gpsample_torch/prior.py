@@ -157,7 +157,7 @@ class Prior(Distribution):
             values, certificate = self._centred(base)
         if specification.mean is not None:
             values = values + specification.mean
-        draw = Draw(values.to(specification.dtype).contiguous(), certificate)
+        draw = Draw(values.to(dtype=specification.dtype).contiguous(), certificate)
         self._require_finite(draw, largest)
         return draw
 
@@ -208,7 +208,7 @@ class Prior(Distribution):
                 raise ValueError(f"generator must be a torch.Generator, got {generator!r}")
             source = device if generator is None else generator.device
             base = torch.randn((*sample, *tail), dtype=torch.float64, device=source, generator=generator)
-            return base.to(device), _LARGEST_NORMAL
+            return base if generator is None else base.to(device), _LARGEST_NORMAL
         if generator is not None:
             raise ValueError("base_samples leave nothing to a generator: give one or the other")
         given = as_real_tensor("base_samples", given)

@@ -74,6 +74,7 @@ class GPPriorSampler(nn.Module):
         process_group: the torch.distributed ranks that share the work. By default, none.
     """
 
+    kernel: Kernel | str
     tv: float
     rms: float
     method: str | Method
@@ -116,15 +117,23 @@ class GPPriorSampler(nn.Module):
             raise ValueError(f"kernel must be a GPyTorch kernel or one of {tuple(NAMED_KERNELS)}, got {kernel!r}")
         elif lengthscale is not None or outputscale is not None:
             raise ValueError("lengthscale and outputscale go with a named kernel only: set them on the GPyTorch kernel")
-        self.kernel = kernel
+        self._assign("kernel", kernel)
         self._store("noise", noise)
         if mean is None or callable(mean):
-            self.mean = mean
+            self._assign("mean", mean)
         else:
             self._store("mean", mean)
 
+    def _assign(self, name: str, value: Any) -> None:
+        if isinstance(value, nn.Module):
+            self.add_module(name, value)
+        else:
+            vars(self)[name] = value
+
     def _store(self, name: str, value: Any) -> None:
-        if isinstance(value, nn.Parameter):
+        if type(value) is Tensor and value.is_floating_point():
+            self._buffers[name] = value  # as register_buffer would, without its checks
+        elif isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         elif isinstance(value, numbers.Real):
             check_range(name, float(value), float(value), _RULES[name])

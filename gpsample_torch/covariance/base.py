@@ -4,7 +4,8 @@ import abc
 import copy
 import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 Index = Tensor | slice
 ALL = slice(None)
+Result = TypeVar("Result")
 
 CACHED_RANK = 640
 """Up to this rank, the fused passes over a factor keep their work in a CPU's cache."""
@@ -32,6 +34,11 @@ _PANEL = 512  # rows of a dense factor that are computed together
 _FULL_PANELS_FROM = 16 * _PANEL  # below this n, half panels waste less on the diagonal blocks
 _THINNEST_PANEL = 32
 _CHECK_LAUNCHES = 50  # a look at a solver's progress: its own, and those of the step that it keeps from being queued
+
+
+def _without_graph(compute: Callable[[], Result]) -> Result:
+    """Entering no_grad again would be a noticeable part of a small draw."""
+    return torch.no_grad()(compute)() if torch.is_grad_enabled() else compute()
 
 
 class Rounding(NamedTuple):
@@ -84,10 +91,9 @@ class Covariance(abc.ABC):
         return self.points.device
 
     @functools.cached_property
-    @torch.no_grad()
     def variances(self) -> Tensor:
         """The diagonal, without its graph. Do not write to it."""
-        return self.diagonal().detach()
+        return _without_graph(self.diagonal)
 
     @functools.cached_property
     def spatial_order(self) -> Tensor:
@@ -142,7 +148,7 @@ class Covariance(abc.ABC):
 
     @functools.cached_property
     def rounding(self) -> Rounding:
-        return self._rounding()
+        return _without_graph(self._rounding)
 
     def white_noise(self) -> Tensor | None:
         """(B, n), with its graph: variances that kernel(x) has on its diagonal, and that are no part of K."""

@@ -16,6 +16,7 @@ from ..backends.description import (
     MATERN52,
     RBF,
     RQ,
+    SHAPE_PARAMETERS,
     SPECTRAL,
     WENDLAND,
     Factor,
@@ -68,19 +69,22 @@ class FusedCovariance(Covariance):
         features: list[Tensor] = []
         params: list[Tensor] = []
         starts: dict[int, int] = {}  # a piece that occurs several times has one set of columns
+        width = slot = 0
         for term in terms:
             for piece in term:
                 if piece.radius is not None:
                     self.periodic_radii[len(self.factors)] = flatten_batch(piece.radius, batch, 1)
                 if id(piece.features) not in starts:
-                    starts[id(piece.features)] = sum(columns.shape[-1] for columns in features)
+                    starts[id(piece.features)], width = width, width + piece.features.shape[-1]
                     features.append(flatten_batch(piece.features, batch, 2))
-                start, slot = starts[id(piece.features)], sum(values.shape[-1] for values in params)
-                self.factors.append(Factor(piece.kind, start, piece.features.shape[-1], slot, 0))
-                params += [flatten_batch(p, batch, 0)[:, None] for p in (piece.weight, piece.alpha) if p is not None]
+                self.factors.append(Factor(piece.kind, starts[id(piece.features)], piece.features.shape[-1], slot, 0))
+                slot += 1 + SHAPE_PARAMETERS.get(piece.kind, 0)
+                params += [
+                    flatten_batch(p, batch, 0).unsqueeze(1) for p in (piece.weight, piece.alpha) if p is not None
+                ]
                 params += [] if piece.constants is None else [flatten_batch(piece.constants, batch, 1)]
             self.factors[-1] = self.factors[-1]._replace(ends_term=1)
-        if not any(factor.width for factor in self.factors):  # the spatial code wants a coordinate
+        if not width:  # the spatial code wants a coordinate
             features.append(features[0].new_zeros(*features[0].shape[:2], 1))
         self.points, self.params = self.tensors = _joined(features), _joined(params)
         self.table = [value for factor in self.factors for value in factor]
@@ -149,7 +153,7 @@ class FusedCovariance(Covariance):
 
     def diagonal(self) -> Tensor:
         if self.is_radial:
-            return self.params[:, :1].expand(-1, self.n)
+            return self.params.narrow(1, 0, 1).expand(-1, self.n)
         total, term = self.points.new_zeros(self.batch, self.n), None
         for factor in self.factors:
             value = self.params[:, factor.slot, None]
@@ -162,7 +166,7 @@ class FusedCovariance(Covariance):
         return total
 
     def _rounding(self) -> Rounding:
-        return rounding_of(self.factors, self.points.detach(), self.params.detach(), self.periodic_radii)
+        return rounding_of(self.factors, self.points, self.params, self.periodic_radii)
 
     def error_norm(self, weights: Tensor) -> float:
         if not self.is_radial:

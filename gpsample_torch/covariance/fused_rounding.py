@@ -16,29 +16,30 @@ _FEATURE_ERROR = 2.05 * UNIT_ROUNDOFF  # of its size: one rounding to centre it,
 _SMOOTH = math.sqrt(2 * math.log(2))  # sqrt(2 - 2 k(r)) / r is at most this for RBF, and less for Matérn 3/2 and 5/2
 
 
-def _effects(factor: Factor, params: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """Of moving each point by `shift`: on an entry, by the profile's slope; on a draw, by sqrt(2 - 2 k(shift))."""
+def _effects(factor: Factor, params: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """Of moving each point by d = _FEATURE_ERROR * radius: on an entry, and on a draw, by sqrt(2 - 2 k(d))."""
+    gap = (2 * _FEATURE_ERROR) * radius  # both points of a pair move
     if factor.kind == MATERN12:
-        return 2 * shift, _SMOOTH * shift.sqrt()
+        return gap, (_SMOOTH**2 / 2 * gap).sqrt()
     if factor.kind == RQ:
-        steepened = shift * (2 * params[:, factor.slot + 1]).sqrt()
-        return 2 * steepened, steepened
+        steepened = gap * (2 * params[:, factor.slot + 1]).sqrt()
+        return steepened, steepened / 2
     if factor.kind == WENDLAND:
         power, has_kink = params[:, factor.slot + 1], params[:, factor.slot + 2] == 0
-        return 2 * power * shift, torch.where(has_kink, (2 * power * shift).sqrt(), (power + 1) * shift)
-    return 2 * shift, _SMOOTH * shift
+        return power * gap, torch.where(has_kink, (power * gap).sqrt(), (power + 1) / 2 * gap)
+    return gap, _SMOOTH / 2 * gap
 
 
 def rounding_of(factors: Sequence[Factor], points: Tensor, params: Tensor, radii: Mapping[int, Tensor]) -> Rounding:
     """Relative errors add over the factors of a product, which also covers a sum of products."""
     roundings = sum(_PROFILE_ROUNDINGS + factor.width for factor in factors)
-    arithmetic, moved = params.new_full((len(params),), roundings * UNIT_ROUNDOFF), []
+    arithmetic, moved = params.new_full(params.shape[:1], roundings * UNIT_ROUNDOFF), []
     for place, factor in enumerate(factors):
         if factor.kind == CONSTANT or (factor.kind == LINEAR and place not in radii):
             continue  # its features err relatively, which counts as arithmetic
         own = points if factor.width == points.shape[-1] else points[..., factor.start : factor.start + factor.width]
         radius = (radii[place] if place in radii else torch.linalg.vector_norm(own, dim=-1)).amax(-1)
-        moved.append(_effects(factor, params, _FEATURE_ERROR * radius))
+        moved.append(_effects(factor, params, radius))
         if factor.kind == WENDLAND:
             arithmetic += _POWER_ROUNDINGS * UNIT_ROUNDOFF * params[:, factor.slot + 1]
         if factor.kind == COSINE:  # it never flattens, so a distance's own rounding counts in full

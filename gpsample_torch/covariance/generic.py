@@ -157,7 +157,6 @@ class GenericCovariance(Covariance):
         ]
         return torch.cat(added, -1).clamp(min=0)
 
-    @torch.no_grad()
     def _rounding(self) -> Rounding:
         typical, peak = measured_errors(self._block_between, self.points, self.variances)
         return Rounding(typical, peak, 0 * peak, 0 * peak)

@@ -60,7 +60,7 @@ class _NotFusedError(Exception):
 
 def _centred(x: Tensor) -> Tensor:
     """Scaling raw coordinates would round away the gaps between points far from the origin."""
-    return x - x[..., :1, :]
+    return x - x.narrow(-2, 0, min(1, x.shape[-2]))
 
 
 def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor) -> Piece:

@@ -80,7 +80,12 @@ class PartialCholesky:
     def reserve(self, rank: int) -> None:
         if rank > len(self._rows):
             size = 8 * rank * (self._rows.shape[1] + rank)
-            memory.require(size, self.weights.device, f"a factor of rank {rank}", "lower the rank")
+            memory.require(
+                size,
+                self.weights.device,
+                f"a factor of rank {rank}",
+                "lower the rank if you set one, or use fewer points",
+            )
             grown = memory.large_matrix(rank, self._rows.shape[1], self.weights.device)
             grown[: self.rank] = self.rows
             self._rows = grown

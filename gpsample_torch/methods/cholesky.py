@@ -1,6 +1,5 @@
 """y = U^T z, where U^T U = K + noise. It takes the whole batch at once, with one read of the device."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -8,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..certificate import NotPositiveSemidefiniteError
+from ..certificate.ledger import Ledger
 from ..certificate.record import worst
 from ..certificate.rounding import summation_error
-from ..certificate.terms import Term
+from ..certificate.terms import Term, root_mean_square, total_variation
 from ..checks import Inspection
 from ..covariance.base import Covariance
 from ..linalg.cholesky import cholesky_cotangent
-from ..planning.batch import BatchAccount
+from ..planning.batch import BatchAccount, Numbers
 from ..planning.costs import PROBING_CALLS, ROUTE_CALLS, Cost, nominal_seconds
 from ..planning.method import Candidate, Choice, Gradients, Method, Outcome, Route
 from ..planning.probes import Probes
@@ -79,73 +79,82 @@ class CholeskyRoute(Route):
     def __init__(self, problem: Problem, inspection: Inspection) -> None:
         self.problem, self.base_size = problem, problem.covariance.n
         covariance, n = problem.covariance, self.base_size
-        purpose, remedy = (
+        remedy = problem.advice('use method="auto" or "ciq"')
+        memory.require(
+            _memory_needed(covariance.batch, n),
+            covariance.device,
             f"Cholesky for {covariance.batch} x {n:,} points",
-            problem.advice('use method="auto" or "ciq"'),
+            remedy,
         )
-        memory.require(_memory_needed(covariance.batch, n), covariance.device, purpose, remedy)
-        self._read = functools.partial(inspection.run_checks, read=covariance.read)
-        account, as_jitter = BatchAccount(problem, summation_error(n)), None
-        missed = self._hopeless(account) if n > _WORTH_PROBING else None
-        for _ in range(3):  # as it is; without the items that are hopeless; and without those that then miss
-            if missed is not None:
-                as_jitter = missed if as_jitter is None else as_jitter | missed
-                account = self._giving_up_tv(account, as_jitter)
-            if (missed := self._factorise(account)) is None:
-                break
-        else:
-            raise self.ledgers[0].rounding_refusal("Cholesky")
-        del self._read
-        self._certificate = worst(
-            [ledger.certificate(backend=covariance.backend.name, jitter=self._jitter) for ledger in self.ledgers]
-        )
+        account, as_jitter = BatchAccount(problem, summation_error(n)), set[int]()
+        missed = self._hopeless(account) if n > _WORTH_PROBING else {}
+        while missed or (missed := self._factorise(account, inspection)):  # each round moves some item to RMS
+            if not problem.with_noise.is_default:
+                raise next(iter(missed.values())).rounding_refusal("Cholesky")
+            as_jitter, missed = as_jitter | missed.keys(), {}
+            items = torch.tensor([index in as_jitter for index in range(covariance.batch)], device=covariance.device)
+            account = BatchAccount(problem, summation_error(n), items)
 
-    def _factorise(self, account: BatchAccount) -> Tensor | None:
-        """Returns the items that miss their TV bound, if any do."""
+    def _factorise(self, account: BatchAccount, inspection: Inspection) -> dict[int, Ledger]:
+        """Returns the items that miss their TV bound."""
         covariance = self.problem.covariance
-        with progress_bar(covariance.progress, "Cholesky") as report:
-            self._upper, failed = covariance.cholesky(account.noise, report)
-        found = account.read(account.tv_terms(), failed, self._read)
-        self.ledgers, self._jitter = account.ledgers(found), found.get("jitter", 0.0)
-        self.largest_deviation = math.sqrt(found["largest_variance"] + self._jitter)
+        if covariance.n <= _ALWAYS_DENSE:
+            self._upper, failed = covariance.cholesky(account.noise)
+        else:
+            with progress_bar(covariance.progress, "Cholesky") as report:
+                self._upper, failed = covariance.cholesky(account.noise, report)
+        found = account.read_largest(lambda numbers: inspection.run_checks(numbers, covariance.read), failed=failed)
+        self.ledgers, jitter = account.ledgers(found), found.get("jitter", 0.0)
+        clear = not found["failed"] and all(ledger.holds for ledger in self.ledgers)
+        if not clear and (missed := self._item_by_item(account, failed, found)):
+            return missed
+        self.largest_deviation = math.sqrt(found["trace"] + jitter)
+        name = covariance.backend.name
+        self._certificate = worst([ledger.certificate(backend=name, jitter=jitter) for ledger in self.ledgers])
+        return {}
+
+    def _item_by_item(self, account: BatchAccount, failed: Tensor, found: Numbers) -> dict[int, Ledger]:
+        """Where the batch's largest numbers are too much together, or the noise is too low a floor."""
         if found["failed"]:
             self._require_semidefinite(account)
-        if found["whitened"] and (found["failed"] or not self.ledgers[0].holds):
-            terms = account.tv_terms(self._inverse_norms().masked_fill_(failed != 0, math.inf))
-            missed = account.beyond_tv(terms) | ((failed != 0) & (terms["whitened"] > 0))
-            if covariance.read(missed.any()):
-                return missed
-            self.ledgers = account.ledgers(account.read(account.of_worst_item(terms), failed, self._read))
-        if found["failed"]:
-            raise self.ledgers[-1].plus(Term("breakdown", tv=1, rms=1)).rounding_refusal("Cholesky broke down, and so")
-        for ledger in self.ledgers:
-            if not ledger.holds:
+        sharper = {"inverse_norm": self._inverse_norms()} if found["whitened_trace"] else {}
+        missed, by_promise = {}, dict[str, list[Ledger]]()
+        for index, item in enumerate(account.read_each(failed=failed, **sharper)):
+            (ledger,) = account.ledgers(item)
+            ledger = ledger.plus(Term("breakdown", tv=1, rms=1)) if item["failed"] else ledger
+            if ledger.holds:
+                by_promise.setdefault(ledger.promise.argument, []).append(ledger)
+            elif item["whitened_trace"]:
+                missed[index] = ledger
+            else:
                 raise ledger.rounding_refusal("Cholesky")
-        return None
+        # The weakest in each distance, since the certificate gives both.
+        weakest = (
+            max(group, key=lambda ledger: distance(ledger.terms))
+            for group in by_promise.values()
+            for distance in (total_variation, root_mean_square)
+        )
+        self.ledgers = list(dict.fromkeys(weakest))
+        return missed
 
-    def _giving_up_tv(self, account: BatchAccount, items: Tensor) -> BatchAccount:
-        if not self.problem.with_noise.is_default:
-            ledger = account.ledgers(account.read(account.tv_terms(), items, self._read))[0]
-            raise (ledger.plus(Term("breakdown", tv=1)) if ledger.holds else ledger).rounding_refusal("Cholesky")
-        return BatchAccount(self.problem, summation_error(self.base_size), items)
-
-    def _hopeless(self, account: BatchAccount) -> Tensor | None:
+    def _hopeless(self, account: BatchAccount) -> dict[int, Ledger]:
         """Items that will clearly miss their TV bound: (C^-1)_ii >= 1 / (the variance given some neighbours)."""
-        covariance, norms = self.problem.covariance, torch.zeros_like(account.variances)
-        suspects = covariance.read(account.beyond_tv(account.tv_terms()))
-        for index in (index for index, suspect in enumerate(suspects) if suspect):
-            item = self.problem.item(index)
-            typical = Probes(item, math.inf).screening.floor * item.summary.largest_noise
-            norms[index] = math.sqrt(self.base_size) / (_SCREENING_DOUBT * typical)
-        hopeless = account.beyond_tv(account.tv_terms(norms))
-        return hopeless if covariance.read(hopeless.any()) else None
+        hopeless = {}
+        for index, numbers in enumerate(account.read_each()):
+            if numbers["whitened_trace"] and not (ledger := account.ledgers(numbers)[0]).holds:
+                item = self.problem.item(index)
+                typical = Probes(item, math.inf).screening.floor * item.summary.largest_noise
+                norm = math.sqrt(self.base_size) / (_SCREENING_DOUBT * typical)
+                if not account.ledgers(numbers | {"inverse_norm": norm})[0].holds:
+                    hopeless[index] = ledger
+        return hopeless
 
     def _require_semidefinite(self, account: BatchAccount) -> None:
-        """Rounding moves no eigenvalue by more than error * tr C, so a breakdown past twice that is the kernel's."""
+        """A breakdown that twice the rounding does not cure is the kernel's."""
         covariance = self.problem.covariance
         if not covariance.always_semidefinite:
-            lift = 2 * self.base_size * account.errors * account.variances
-            if covariance.read(covariance.cholesky(account.noise + lift[:, None])[1].any()):
+            _, failed = covariance.cholesky(account.noise + 2 * account.eigenvalue_errors()[:, None])
+            if covariance.read(failed.any()):
                 raise NotPositiveSemidefiniteError("its Cholesky factorisation met a negative pivot")
 
     def _inverse_norms(self) -> Tensor:

@@ -35,7 +35,7 @@ class Route(abc.ABC):
     problem: Problem
     base_size: int
     ledgers: list[Ledger]
-    """One, unless the route takes a batch whose items have different promises."""
+    """One, unless the route takes a batch: then its weakest, for each promise."""
     largest_deviation: float = math.inf
     """For a linear route whose factor is known to be finite: a bound on the norm of its rows."""
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.ledger import Ledger
 from ..certificate.promises import Promise, RootMeanSquare, Summary, TotalVariation
-from ..certificate.rounding import summation_error
+from ..certificate.rounding import output_error, summation_error
 from ..certificate.terms import Term
 from ..covariance.base import Covariance
 from ..covariance.trend import Trend
@@ -21,7 +21,6 @@ SMALLEST_VARIANCE = 1e-200  # stands in for the variance of a prior that is iden
 # Far more than Cholesky needs: MINRES drifts from its true residual by about the squared condition number.
 _SOLVER_HEADROOM = 1024
 _TINY_NOISE = 3e-8  # of the variance: the customary jitters lie below, and measured noise above
-_HALF_ULP = 0.504  # of a dtype's eps, with room for passing through a wider one on the way
 
 
 @dataclasses.dataclass
@@ -68,15 +67,12 @@ class Problem:
         """A remedy that is about the method helps only the user who chose it."""
         return if_named if self.named else otherwise
 
-    def output_errors(self, variances: Tensor) -> Tensor:
-        """(B,): the RMS of rounding to `dtype`, over the deviation, given each item's mean variance without a trend.
-
-        A value y is moved by at most half an ulp, and the RMS of y is below the largest mean plus twice the deviation.
-        """
-        info = torch.finfo(self.dtype)
-        variances = variances if self.trend is None else variances + self.trend.variances.mean(-1)
-        offsets = info.tiny if self.largest_means is None else self.largest_means + info.tiny
-        return (offsets * variances.rsqrt()).add_(2).mul_(_HALF_ULP * info.eps).masked_fill_(variances == 0, 0)
+    def relative_offsets(self, traces: Tensor) -> Tensor:
+        """(B,): what `output_error` needs, given each item's tr C without the trend. Zero if it has no variance."""
+        traces = traces if self.trend is None else traces + self.trend.variances.sum(-1)
+        tiny, root = torch.finfo(self.dtype).tiny, math.sqrt(self.covariance.n)
+        offsets = traces.rsqrt() * (root * (tiny if self.largest_means is None else self.largest_means + tiny))
+        return offsets if self.noisy else offsets.masked_fill_(traces == 0, 0)
 
     def trend_errors(self) -> Tensor:
         """(B,): the TV distance that the trend's rounding d can cause, E ||noise^-1/2 d|| / sqrt(2 pi)."""
@@ -91,7 +87,7 @@ class Problem:
         numbers = {
             "lowest": own.min(), "least_noise": self.noise.min(), "largest_noise": self.noise.max(),
             "variance": total.mean(), "largest_variance": total.max(), "whitened_trace": (own / self.noise).sum(),
-            "output": self.output_errors(total.mean()[None])[0], **{k: v[0] for k, v in rounding._asdict().items()},
+            "offset": self.relative_offsets(total.sum()[None])[0], **{k: v[0] for k, v in rounding._asdict().items()},
         }  # fmt: skip
         if self.trend is not None:
             numbers |= {"trend_tv": self.trend_errors()[0], "trend_rms": self.trend.error[0]}
@@ -100,7 +96,7 @@ class Problem:
             raise NotPositiveSemidefiniteError(f"a variance is {read['lowest']:.2g}")
         if not read["variance"] + read["arithmetic"] + read["moved_entries"] < LARGEST_VARIANCE:
             raise ValueError(OVERFLOW)
-        return read
+        return read | {"output": output_error(read["offset"], torch.finfo(self.dtype).eps)}
 
     @functools.cached_property
     def promise(self) -> Promise:

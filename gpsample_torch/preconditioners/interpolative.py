@@ -19,7 +19,12 @@ def _skeleton(request: Request) -> torch.Tensor:
     covariance, noise = request.covariance, request.noise
     generator, scale = set_up_generator(noise.device, Stream.SKETCH), noise.rsqrt()
     size = 3 * 8 * request.rank * covariance.n  # the sketch, its LU factors, and then L
-    memory.require(size, noise.device, f"a decomposition of rank {request.rank}", "lower the rank")
+    memory.require(
+        size,
+        noise.device,
+        f"a decomposition of rank {request.rank}",
+        "lower the rank if you set one, or use fewer points",
+    )
     sketch = noise.new_empty(request.rank, covariance.n)
     for span in spans(request.rank, _AT_ONCE):
         probes = sketch[span].normal_(generator=generator)

@@ -107,7 +107,9 @@ def build(request: Request) -> Preconditioner:
     if not request.remove_low_rank:
         covariance, rank = request.covariance, request.rank
         size = rank * (_storage(request)[0].itemsize * covariance.points_held + 24 * rank)
-        memory.require(size, covariance.device, f"a factor of rank {rank}", "lower the rank")
+        memory.require(
+            size, covariance.device, f"a factor of rank {rank}", "lower the rank if you set one, or use fewer points"
+        )
         if centroids := find_centroids(covariance, rank, _ridge(request)):
             return _on_landmarks(request, centroids)
     return on_pivots(request, grown_factor(request))

@@ -69,7 +69,7 @@ def build(request: Request) -> Preconditioner:
     covariance, n, device = request.covariance, request.covariance.n, request.noise.device
     count = min(request.neighbours, n - 1)
     size = memory_needed(covariance, count, request.rank)
-    memory.require(size, device, f"a Vecchia factor with {count} neighbours", "use fewer neighbours")
+    memory.require(size, device, f"a Vecchia factor with {count} neighbours", "use fewer neighbours or points")
     factor = grown_factor(request, shared=False) if request.rank else None
     low_rank = factor.rows.T.contiguous() if factor and factor.rank else None
 
