@@ -133,7 +133,7 @@ class Layout:
 
     def _check_commas(self, above: list[Row], body: list[Row]) -> None:
         """Unquoted decimal commas look just like twice as many columns of whole numbers."""
-        cells = [cell for row in body for cell in row.cells]
+        cells = [cell for row in body if not self._is_title(row) for cell in row.cells]
         if self._delimiter != "," or self._dialect.delimiter or not all(re.fullmatch(r"-?\d+", cell) for cell in cells):
             return
         narrow_header = above and width_of(above[-1]) < self.columns_held

@@ -141,6 +141,11 @@ def test_limits(tmp_path):
         read(tmp_path, "1" * (text.LONGEST_LINE + 5))
 
 
+def test_decimal_commas_under_a_title_and_one_name_ask_for_the_delimiter(tmp_path):
+    with pytest.raises(ValueError, match="give --delimiter"):
+        read(tmp_path, "Points, all of them\nc0\n0,5\n1,5", name="points.tsv")
+
+
 @settings(max_examples=600)
 @given(
     table=st.integers(1, 3).flatmap(
