@@ -84,8 +84,7 @@ def _expect(tensor: Tensor, shape: Sequence[int], like: Tensor, dtype: torch.dty
         )
 
 
-@functools.lru_cache
-def _table_fits(table: tuple[int, ...], dims: int, slots: int) -> bool:
+def _table_fits(table: Sequence[int], dims: int, slots: int) -> bool:
     factors = factors_of(table)
     return (
         0 < len(factors) <= MAX_FACTORS
@@ -102,7 +101,7 @@ def _check_kernel(rows: Tensor, cols: Tensor, params: Tensor, table: Sequence[in
     _expect(rows, rows.shape, rows, dtype)
     _expect(cols, (batch, cols.shape[1], dims), rows, dtype)
     _expect(params, (batch, params.shape[-1]), rows)
-    if not _table_fits(tuple(table), dims, params.shape[-1]):
+    if not _table_fits(table, dims, params.shape[-1]):
         raise ValueError("the factor table does not fit the features and parameters")
 
 

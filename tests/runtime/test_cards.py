@@ -83,13 +83,14 @@ def test_the_neighbour_search_makes_the_launches_that_the_plan_counts(card):
 def test_a_batch_that_a_card_factorises_quickly_stays_whole(card_name, monkeypatch):
     batches = []
     monkeypatch.setattr(CholeskyRoute, "__init__", lambda _, problem, *rest: batches.append(problem.covariance.batch))
+    monkeypatch.setattr(CholeskyRoute, "ledgers", [], raising=False)
     monkeypatch.setattr(memory, "available", lambda _: CARDS[card_name].memory)
     with as_card(CARDS[card_name]):
         WORKLOADS["field"].sampler().prepare(torch.randn(64, 4096, 2))
     assert batches == [64]
 
 
-@pytest.mark.parametrize("kernel", ["matern12", "composite", "spectral", "piecewise", "subclass", "subclass+matern"])
+@pytest.mark.parametrize("kernel", ["matern12", "composite", "spectral", "piecewise", "subclass", "spectral-subclass"])
 def test_tiles_avoid_the_direct_cdist_and_keep_their_gradients(kernel, card):
     kernel, x = randomised(KERNELS[kernel]()), torch.rand(40, 3, dtype=torch.float64).repeat(2, 1).requires_grad_()
     v, results = torch.randn(80, 2, dtype=torch.float64), []
