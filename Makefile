@@ -10,7 +10,7 @@ TRITONS ?= $(if $(filter Linux,$(shell uname -s)),3.2.0 3.6.0 3.7.1 3.8.0)
 
 NATIVE := gpsample_torch/backends/_native.abi3.so
 
-.PHONY: demo test lint mutate problems bench figures clean
+.PHONY: demo test lint compile mutate problems bench figures clean
 
 demo: $(VENV)/.demo $(NATIVE)
 	$(BIN)/python examples/airports.py out/airports.png
@@ -22,6 +22,12 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Every target under every Triton that can compile the kernels.
+compile: $(VENV)/.test $(TRITONS:%=$(VENV)/tritons/%)
+	for version in $(filter-out 3.2.0,$(TRITONS)) installed; do \
+		PYTHONPATH=$(VENV)/tritons/$$version $(BIN)/python -m bench.triton_compile --quick || exit 1; \
+	done
 
 # Weakens each term of the certificates in turn, and expects a test to fail.
 mutate: $(VENV)/.test $(NATIVE)
