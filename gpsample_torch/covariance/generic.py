@@ -23,7 +23,7 @@ from .snapshot import frozen, initialise
 
 _SMALLEST_CPU_SIDE = 64  # of a tile; a call of GPyTorch costs as much as thousands of entries
 _ALWAYS_SMALL = 2**15  # entries whose temporaries fit a tile's memory, even at a thousand arrays
-_COINCIDENT = 1e-2  # how far that distance can move an entry, a million lengthscales out
+_COINCIDENT = 1e-2  # how far GPyTorch's distance from a point to itself can move an entry, a million lengthscales out
 _DIAGONAL_SIDE = 256  # of the tiles whose diagonals are taken, for a kernel that gives none
 
 State = dict[str, Tensor]
@@ -100,7 +100,7 @@ class GenericCovariance(Covariance):
         return self._tile_arrays
 
     def _evaluate(self, rows: Tensor, cols: Tensor, diag: bool = False, state: State | None = None) -> Tensor:
-        size = len(rows)
+        size, same = len(rows), rows is cols  # a kernel may ask, too
         if self._chosen is None:
             shape = self._shape
             rows, cols = (points.reshape(*shape, *points.shape[1:]) for points in (rows, cols))
@@ -108,7 +108,9 @@ class GenericCovariance(Covariance):
             shape = (size,) * (size > 1) + self._kernel_shape
             spread = (size,) * (size > 1) + (1,) * len(self._kernel_shape)
             rows, cols = (p.reshape(*spread, *p.shape[1:]).expand(*shape, -1, -1) for p in (rows, cols))
-        values = torch.func.functional_call(self._evaluator, state or self._state, (rows, cols, diag)).double()
+        values = torch.func.functional_call(
+            self._evaluator, state or self._state, (rows, None if same else cols, diag)
+        ).double()
         tail = (rows.shape[-2],) if diag else (rows.shape[-2], cols.shape[-2])
         if self._chosen is None:
             return values.expand(*shape, *tail).reshape(size, *tail)
@@ -177,11 +179,8 @@ class GenericCovariance(Covariance):
             return values
         for axis in range(1, rows.shape[-1]):
             same &= rows[:, :, None, axis] == cols[:, None, :, axis]
-        own = (
-            self._diagonal_of(rows, state)[..., None]
-            if rows.shape[1] <= cols.shape[1]
-            else self._diagonal_of(cols, state)[:, None]
-        )
+        by_rows = rows.shape[1] <= cols.shape[1]
+        own = self._diagonal_of(rows if by_rows else cols, state).unsqueeze(2 if by_rows else 1)
         return torch.where(same & ((values - own).abs() <= _COINCIDENT * own.abs()), own, values)
 
     def _block_between(self, some: Tensor, others: Tensor) -> Tensor:

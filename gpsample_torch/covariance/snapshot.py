@@ -26,16 +26,17 @@ def _combines(kernel: Any) -> bool:
     return type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel) and "forward" not in vars(kernel)
 
 
-def _dense(kernel: Any, rows: Tensor, cols: Tensor, diag: bool, select: bool = True) -> Tensor:
+def _dense(kernel: Any, rows: Tensor, cols: Tensor | None, diag: bool, select: bool = True) -> Tensor:
     """Sums and products are taken entry by entry. GPyTorch may take them through roots, which add jitter or fail."""
     if not _combines(kernel):
         return to_dense(kernel(rows, cols, diag=diag))
     if select and kernel.active_dims is not None:
-        rows, cols = rows.index_select(-1, kernel.active_dims), cols.index_select(-1, kernel.active_dims)
+        rows = rows.index_select(-1, kernel.active_dims)
+        cols = None if cols is None else cols.index_select(-1, kernel.active_dims)
     if type(kernel) is kernels.ScaleKernel:
         scale = kernel.outputscale[..., None] if diag else kernel.outputscale[..., None, None]
         return scale * _dense(kernel.base_kernel, rows, cols, diag, select=False)
-    parts = (_dense(part, rows, cols, diag) for part in kernel.kernels)
+    parts = (_dense(part, rows, rows if cols is None else cols, diag) for part in kernel.kernels)
     return functools.reduce(torch.add if type(kernel) is kernels.AdditiveKernel else torch.mul, parts)
 
 
@@ -46,7 +47,7 @@ class Evaluator(nn.Module):
         super().__init__()
         self.kernel = kernel
 
-    def forward(self, rows: Tensor, cols: Tensor, diag: bool) -> Tensor:
+    def forward(self, rows: Tensor, cols: Tensor | None, diag: bool) -> Tensor:
         values = _dense(self.kernel, rows, cols, diag)
         _clear_caches(self.kernel)
         return values
@@ -58,7 +59,7 @@ def initialise(kernel: Any, x: Tensor) -> None:
     dtype = next((parameter.dtype for parameter in kernel.parameters()), x.dtype)
     with torch.autocast(x.device.type, enabled=False), CheckedIndices():
         some = x.flatten(0, -2)[:2].to(dtype).expand(*kernel.batch_shape, -1, -1)
-        _dense(kernel, some, some, False)
+        _dense(kernel, some, None, False)
 
 
 def frozen(kernel: Any) -> tuple[Evaluator, dict[str, Tensor]]:

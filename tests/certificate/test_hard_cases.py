@@ -107,8 +107,8 @@ def test_one_near_pair_among_many_points_is_found():
 
 
 class White(kernels.Kernel):
-    def __init__(self, variance=0.1):
-        super().__init__()
+    def __init__(self, variance=0.1, **options):
+        super().__init__(**options)
         self.variance = torch.nn.Parameter(torch.tensor(variance, dtype=torch.float64))
 
     def forward(self, x1, x2, diag=False, **_):
@@ -122,6 +122,17 @@ class White(kernels.Kernel):
 def test_a_white_noise_kernel_is_drawn(method, variance):
     kernel, x = kernels.RBFKernel() + White(variance), uniform(200, 2).repeat(2, 1)
     assert not assert_certified(GPPriorSampler(kernel, method=method).prepare(x), dense(kernel, x)).noise_free
+
+
+class WhiteByIdentity(White):
+    def forward(self, x1, x2, diag=False, **_):
+        return super().forward(x1, x2, diag) * (x1 is x2)
+
+
+@pytest.mark.parametrize("kernel", [WhiteByIdentity(active_dims=[0]), kernels.RBFKernel() + WhiteByIdentity()])
+def test_white_noise_that_asks_for_the_same_tensor(kernel):
+    x = uniform(50, 2)
+    assert not assert_certified(GPPriorSampler(kernel, method="ciq").prepare(x), dense(kernel, x)).noise_free
 
 
 def test_a_white_noise_kernel_at_a_size_that_needs_tiles():
@@ -299,6 +310,17 @@ def test_a_trend_costs_nothing():
     )
     assert (trend.method, trend.rank, trend.matvecs) == (plain.method, plain.rank, plain.matvecs)
     assert trend.tv_bound == pytest.approx(plain.tv_bound, rel=1e-3)
+
+
+@every_method
+def test_gradients_pass_through_a_trend_that_is_drawn_apart(method):
+    kernel = (kernels.ScaleKernel(kernels.PolynomialKernel(2)) + kernels.RBFKernel()).double()
+    x, w = (30 + uniform(12, 2)).requires_grad_(), torch.randn(12, 12, dtype=torch.float64)
+    prior = GPPriorSampler(kernel, 0.1, method=method, tv=1e-4).prepare(x)
+    assert prior._routes[0].route.problem.trend.rank == 9
+    y, inputs = prior.rsample(base_samples=torch.eye(prior.base_size)), [x, *kernel.parameters()]
+    expected = torch.autograd.grad((w * kernel(x).to_dense()).sum(), inputs)
+    torch.testing.assert_close(torch.autograd.grad((y @ w * y).sum(), inputs), expected, atol=1e-3, rtol=1e-6)
 
 
 def test_a_modest_trend_takes_no_further_base_samples_under_cholesky():
