@@ -3,6 +3,7 @@
 A test can show that a sampler is wrong. Passing one proves little; the certificate is the proof.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -176,7 +177,8 @@ def validate(
     inspection.run_checks()
     if specification.batch:
         raise ValueError("validate takes one batch item at a time")
-    problem, generator = specification.problem, set_up_generator(x.device, Stream.VALIDATION)
+    problem = dataclasses.replace(specification.problem, dtype=torch.float64, largest_means=None)  # nothing is drawn
+    generator = set_up_generator(x.device, Stream.VALIDATION)
     values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
     check_count("the number of points", len(x), least=2)
     under_rms = not problem.promise.bounds_total_variation or (problem.may_give_up_tv and problem.has_tiny_noise)

@@ -87,7 +87,7 @@ class CholeskyRoute(Route):
             remedy,
         )
         account, as_jitter = BatchAccount(problem, summation_error(n)), set[int]()
-        missed = self._hopeless(account) if n > _WORTH_PROBING else {}
+        missed = self._hopeless(account, inspection) if n > _WORTH_PROBING else {}
         while missed or (missed := self._factorise(account, inspection)):  # each round moves some item to RMS
             if not problem.with_noise.is_default:
                 raise next(iter(missed.values())).rounding_refusal("Cholesky")
@@ -137,8 +137,9 @@ class CholeskyRoute(Route):
         self.ledgers = list(dict.fromkeys(weakest))
         return missed
 
-    def _hopeless(self, account: BatchAccount) -> dict[int, Ledger]:
+    def _hopeless(self, account: BatchAccount, inspection: Inspection) -> dict[int, Ledger]:
         """Items that will clearly miss their TV bound: (C^-1)_ii >= 1 / (the variance given some neighbours)."""
+        inspection.run_checks()
         hopeless = {}
         for index, numbers in enumerate(account.read_each()):
             if numbers["whitened_trace"] and not (ledger := account.ledgers(numbers)[0]).holds:
