@@ -1,6 +1,7 @@
 """Runs the command that the arguments name, and turns its errors into one line."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -23,6 +24,10 @@ _EXPECTED = (
 )
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print("gpsample: warning:", message, file=sys.stderr)
+
+
 def dispatch(argv: Sequence[str] | None) -> int:
     parser = Parser(prog="gpsample", description="Certified samples from Gaussian-process priors.")
     parser.add_version()
@@ -34,7 +39,9 @@ def dispatch(argv: Sequence[str] | None) -> int:
         subparser.set_defaults(run=command.run)
     try:
         options = parser.parse_args(argv)
-        return while_listening(lambda: options.run(options))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return while_listening(lambda: options.run(options))
     except _EXPECTED as error:
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print("gpsample: error:", " ".join(message.split()) or "out of memory", file=sys.stderr)

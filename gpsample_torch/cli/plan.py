@@ -1,6 +1,7 @@
 """Print the a priori bounds for a problem, beside what the library would do."""
 
 import argparse
+import dataclasses
 import math
 
 import torch
@@ -50,4 +51,8 @@ def run(options: argparse.Namespace) -> int:
     print(f"Storing K would take {readable(8 * n * n)} of memory.")
     plan = make_plan(specification.selection, Probes(problem, memory_allowance(problem)))
     print(f'With method="{options.method}":', plan.describe(plan.candidates[0]))
+    if problem.may_give_up_tv and problem.has_tiny_noise:
+        as_jitter = dataclasses.replace(problem, noise_as_jitter=True)
+        plan = make_plan(specification.selection, Probes(as_jitter, memory_allowance(problem)))
+        print("Or, if so small a noise has to be taken as a jitter:", plan.describe(plan.candidates[0]))
     return 0

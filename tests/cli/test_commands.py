@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -76,6 +77,17 @@ def test_a_format_1_data_set_still_opens(tmp_path, capsys):
     (tmp_path / "field.csv.json").write_text('{"format_version": 99}')
     assert run("validate field.csv") == 2
     assert "upgrade" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_tiny_noise_yields_unless_tv_is_given(capsys):
+    problem = "--n 300 --dim 1 --noise 1e-12 --seed 0"
+    assert run(f"sample {problem} --out a.npy") == run("validate a.npy") == run(f"plan {problem}") == 0
+    printed = capsys.readouterr()
+    assert printed.err.startswith("gpsample: warning: the noise is too small")
+    assert "taken as a jitter" in printed.out
+    assert json.loads(Path("a.npy.json").read_text())["certificate"]["noise_as_jitter"]
+    assert run(f"sample {problem} --tv 0.01 --out b.npy") == 2
 
 
 def test_plan(capsys):
