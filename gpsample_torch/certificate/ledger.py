@@ -36,7 +36,7 @@ class Ledger:
         remedy = self.promise.rounding_remedy
         if self.measured:
             cause = "the rounding measured in the kernel's own forward is too large on these points"
-            remedy = f"centre x, take differences before any other arithmetic, use a fused kernel, or {remedy}"
+            remedy = f"centre x, make the forward take differences first and stay in float64, or {remedy}"
         return RoundingError(str(self.refusal(method, f"{cause}; {remedy}")))
 
     def certificate(self, **how: Any) -> Certificate:

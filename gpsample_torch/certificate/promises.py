@@ -44,7 +44,10 @@ class Promise(abc.ABC):
     """The sampler's name for the tolerance."""
     distance_name: ClassVar[str]
     bounds_total_variation: ClassVar[bool]
-    rounding_remedy: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def rounding_remedy(self) -> str: ...
 
     @property
     def concessions(self) -> list[str]:
@@ -97,7 +100,10 @@ class TotalVariation(Promise):
     """The law of a draw is within the tolerance of the exact one. It needs noise, behind which errors can hide."""
 
     argument, distance_name, bounds_total_variation = "tv", "TV", True
-    rounding_remedy = "raise noise or tv, or leave tv unset for the rms promise"
+
+    @property
+    def rounding_remedy(self) -> str:
+        return "raise noise or tv, or leave tv unset for the rms promise"
 
     def distance(self, terms: Sequence[Term]) -> float:
         return total_variation(terms)
@@ -156,7 +162,12 @@ class RootMeanSquare(Promise):
     in_place_of_tv: bool = False
 
     argument, distance_name, bounds_total_variation = "rms", "RMS error", False
-    rounding_remedy = "raise rms"
+
+    @property
+    def rounding_remedy(self) -> str:
+        return (
+            "raise noise, tv or rms, since the default tv is out of reach too" if self.in_place_of_tv else "raise rms"
+        )
 
     def leaving_room_for(self, output: float, in_place_of_tv: bool) -> "RootMeanSquare":
         widened = not output <= MOST_RESERVED * self.tolerance

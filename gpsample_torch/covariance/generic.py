@@ -1,6 +1,7 @@
 """Any other GPyTorch kernel, through its own forward, on tiles of bounded size."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, Self
@@ -17,7 +18,7 @@ from ..runtime.ranks import Team
 from . import consistency
 from .base import Covariance, Index, Rounding
 from .batches import flatten_batch
-from .measuring import measured_errors, take_points
+from .measuring import Block, measured_errors, take_points
 from .probing import Allocations, CheckedIndices
 from .snapshot import frozen, initialise
 
@@ -160,7 +161,9 @@ class GenericCovariance(Covariance):
         return torch.cat(added, -1).clamp(min=0)
 
     def _rounding(self) -> Rounding:
-        typical, peak = measured_errors(self._block_between, self.points, self.variances)
+        typical, peak = measured_errors(
+            functools.partial(self._tiled, self._measured_tile), self.points, self.variances
+        )
         return Rounding(typical, peak, 0 * peak, 0 * peak)
 
     def _as_two_sets(self, rows: Tensor, cols: Tensor, state: State | None = None) -> Tensor:
@@ -169,30 +172,43 @@ class GenericCovariance(Covariance):
             return self._evaluate(rows, cols, state=state)
         return self._evaluate(rows, torch.cat([cols, cols[:, :1]], 1), state=state)[..., :-1]
 
+    def _coincident(self, rows: Tensor, cols: Tensor) -> Tensor | None:
+        """Which pairs are one point twice. None if a CPU sees at once that there are none."""
+        same = rows[:, :, None, 0] == cols[:, None, :, 0]
+        if not self.profile.is_gpu and not same.any():
+            return None
+        for axis in range(1, rows.shape[-1]):
+            same &= rows[:, :, None, axis] == cols[:, None, :, axis]
+        return same
+
+    def _measured_tile(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """Zero where `_tile` would put the diagonal's value, which spares a second call."""
+        if self._is_white:
+            return self._as_two_sets(rows, cols)
+        values, same = self._evaluate(rows, cols), self._coincident(rows, cols)
+        return values if same is None else values.masked_fill(same, 0)
+
     def _tile(self, rows: Tensor, cols: Tensor, state: State | None = None) -> Tensor:
         """GPyTorch's distance from a point to itself is 1e-8, not 0, unless both sides are the same points."""
         if self._is_white:
             return self._as_two_sets(rows, cols, state)
         values = self._evaluate(rows, cols, state=state)
-        same = rows[:, :, None, 0] == cols[:, None, :, 0]
-        if not self.profile.is_gpu and not same.any():
+        if (same := self._coincident(rows, cols)) is None:
             return values
-        for axis in range(1, rows.shape[-1]):
-            same &= rows[:, :, None, axis] == cols[:, None, :, axis]
         by_rows = rows.shape[1] <= cols.shape[1]
         own = self._diagonal_of(rows if by_rows else cols, state).unsqueeze(2 if by_rows else 1)
         return torch.where(same & ((values - own).abs() <= _COINCIDENT * own.abs()), own, values)
 
-    def _block_between(self, some: Tensor, others: Tensor) -> Tensor:
+    def _tiled(self, tile: Block, some: Tensor, others: Tensor) -> Tensor:
         out = some.new_empty(*some.shape[:2], others.shape[1])
         side = self._side if self.profile.is_gpu else max(self._side, _SMALLEST_CPU_SIDE)
         for i in spans(some.shape[1], side):
             for j in spans(others.shape[1], side**2 // (i.stop - i.start)):
-                out[:, i, j] = self._tile(some[:, i], others[:, j])
+                out[:, i, j] = tile(some[:, i], others[:, j])
         return out
 
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
-        return self._block_between(self.points[:, rows], self.points[:, cols])
+        return self._tiled(self._tile, self.points[:, rows], self.points[:, cols])
 
     def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor:
         return symmetric_matvec(self.block, vectors, self._side, part, parts)

@@ -93,13 +93,14 @@ def shift_noise(block: Block, rows: Tensor, cols: Tensor, points: Tensor) -> Ten
     """
     shifts, steps = list(map(_shifter(points), (rows, cols))), points.new_tensor(_STEPS) / _STEPS[-1]
     scatter = torch.linalg.qr(steps[:, None] ** torch.arange(_DEGREE + 1, device=steps.device), "complete").Q
-    for sign in (1, -1):
-        with contextlib.suppress(RuntimeError, ValueError):  # a point on the edge of the kernel's domain
-            curves = torch.stack(
-                [block(rows + sign * step * shifts[0], cols + sign * step * shifts[1]) for step in _STEPS], -1
-            )
+    middle = points.mean(1, keepdim=True)
+    # Up; or if a point lies on the edge of the kernel's domain, down; or if both edges have one, inwards.
+    for pivot in (math.inf, -math.inf, middle):
+        some, others = (shift * (pivot - x).sign() for shift, x in zip(shifts, (rows, cols), strict=True))
+        with contextlib.suppress(RuntimeError, ValueError, AssertionError, LookupError):
+            curves = torch.stack([block(rows + step * some, cols + step * others) for step in _STEPS], -1)
             return ((curves - curves[..., :1]) @ scatter[:, _DEGREE + 1 :]).square().mean(-1).sqrt().nan_to_num(0.0)
-    return rows.new_zeros(*rows.shape[:2], cols.shape[1])
+    return rows.new_zeros(*rows.shape[:2], cols.shape[1])  # it takes exact input only, such as categories
 
 
 def _lost_digits(block: Block, rows: Tensor) -> Tensor:

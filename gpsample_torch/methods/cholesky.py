@@ -59,10 +59,8 @@ class Cholesky(Method):
         if problem.named or (covariance.n <= _ALWAYS_DENSE and allowance == math.inf):
             return True
         # These launches serve the whole batch. Item by item, a card would mostly wait for the host.
-        cost, calls = (
-            _cost(covariance, 1),
-            ROUTE_CALLS if covariance.profile.is_gpu and covariance.batch > 1 else PROBING_CALLS,
-        )
+        calls = ROUTE_CALLS if covariance.profile.is_gpu and covariance.batch > 1 else PROBING_CALLS
+        cost = _cost(covariance, 1)
         quick = covariance.n <= _ALWAYS_DENSE or cost.seconds < nominal_seconds(covariance, calls=calls)
         return quick and cost.size <= allowance
 
@@ -80,12 +78,8 @@ class CholeskyRoute(Route):
         self.problem, self.base_size = problem, problem.covariance.n
         covariance, n = problem.covariance, self.base_size
         remedy = problem.advice('use method="auto" or "ciq"')
-        memory.require(
-            _memory_needed(covariance.batch, n),
-            covariance.device,
-            f"Cholesky for {covariance.batch} x {n:,} points",
-            remedy,
-        )
+        purpose = f"Cholesky for {covariance.batch} x {n:,} points"
+        memory.require(_memory_needed(covariance.batch, n), covariance.device, purpose, remedy)
         account, as_jitter = BatchAccount(problem, summation_error(n)), set[int]()
         missed = self._hopeless(account, inspection) if n > _WORTH_PROBING else {}
         while missed or (missed := self._factorise(account, inspection)):  # each round moves some item to RMS

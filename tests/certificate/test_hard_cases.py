@@ -98,6 +98,17 @@ def test_a_forwards_rounding_is_measured_and_charged(offset, noise, method):
     assert "measured" in str(certificate)
 
 
+class Bounded(OwnRBF):
+    def forward(self, x1, x2, **options):
+        if max(x1.abs().max(), x2.abs().max()) > 1:
+            raise RuntimeError("outside [-1, 1]")
+        return super().forward(x1, x2, **options)
+
+
+def test_points_on_both_edges_of_a_kernels_domain_are_measured():
+    assert assert_true_bound(Bounded(), torch.linspace(-1, 1, 30).double(), 0.01, "cholesky").measured
+
+
 def test_one_near_pair_among_many_points_is_found():
     x, errors = uniform(20_000, 2), []
     for gap in (1e-3, 1e-9):
