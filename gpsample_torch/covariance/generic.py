@@ -12,7 +12,7 @@ from torch import Tensor
 from ..backends import tiled_torch
 from ..backends.tiled_torch import TEMPORARIES, symmetric_matvec
 from ..checks import FINITE, Inspection
-from ..runtime.chunks import TILE_MEMORY, spans, tile_entries, tile_side
+from ..runtime.chunks import most_entries, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
 from ..runtime.ranks import Team
 from . import consistency
@@ -148,7 +148,7 @@ class GenericCovariance(Covariance):
         return torch.cat([evaluate(part, part, state=state).diagonal(dim1=-2, dim2=-1) for part in parts], -1)
 
     def diagonal(self) -> Tensor:
-        most = tile_side(int(TILE_MEMORY / (8 * self.tile_arrays)))  # some kernels form the whole block
+        most = tile_side(most_entries(self.tile_arrays))  # some kernels form the whole block
         return torch.cat([self._diagonal_of(part) for part in self.points.split(most, 1)], -1)
 
     def white_noise(self) -> Tensor | None:

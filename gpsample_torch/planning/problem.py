@@ -63,9 +63,9 @@ class Problem:
     def insisting_on_tv(self) -> "Problem":
         return dataclasses.replace(self, with_noise=dataclasses.replace(self.with_noise, is_default=False))
 
-    def advice(self, if_named: str, otherwise: str = "use fewer points") -> str:
+    def advice(self, if_named: str) -> str:
         """A remedy that is about the method helps only the user who chose it."""
-        return if_named if self.named else otherwise
+        return if_named if self.named else "use fewer points"
 
     def relative_offsets(self, traces: Tensor) -> Tensor:
         """(B,): what `output_error` needs, given each item's tr C without the trend. Zero if it has no variance."""

@@ -11,7 +11,7 @@ from ..covariance.base import Covariance
 from ..covariance.spatial import earlier_neighbours, search_launches
 from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
-from ..runtime.chunks import TILE_MEMORY, spans
+from ..runtime.chunks import most_entries, spans
 from ..runtime.seeds import Stream, set_up_generator
 from .base import Preconditioner, Product, Request
 from .nystrom import grown_factor
@@ -27,7 +27,7 @@ _CPU_CALLS, _CHUNK_LAUNCHES = 600, 20
 def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
     entries = covariance.profile.chunk(_CONDITIONED_AT_ONCE)
     if not covariance.backend.fused:
-        entries = min(entries, int(TILE_MEMORY / (8 * covariance.tile_arrays)))
+        entries = min(entries, most_entries(covariance.tile_arrays))
     return max(_FEWEST_POINTS, entries // ((neighbours + 1) * (neighbours + 1 + rank)))
 
 

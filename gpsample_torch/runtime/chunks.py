@@ -23,9 +23,13 @@ def spans(size: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
 
 
+def most_entries(arrays: float) -> int:
+    """Of a tile, for a computation that holds this many float64 arrays of its size."""
+    return int(TILE_MEMORY / (8 * arrays))
+
+
 def tile_entries(profile: DeviceProfile, arrays: float) -> int:
-    """For a computation that holds this many float64 arrays of the tile's size."""
-    return min(profile.chunk(), int(TILE_MEMORY / (8 * arrays)))
+    return min(profile.chunk(), most_entries(arrays))
 
 
 def tile_side(entries: int, batch: int = 1) -> int:
