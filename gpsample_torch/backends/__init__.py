@@ -46,7 +46,7 @@ def _ready(name: str, device: torch.device) -> Backend | str:
 
 @functools.cache
 def _warn_once(reason: str) -> None:
-    cost = "whose kernel products take tens of times as long"
+    cost = "whose kernel products take tens of times as long (as measured on a CPU)"
     warnings.warn(f"gpsample_torch is using its slower torch back end, {cost}, because {reason}", RuntimeWarning, 2)
 
 
