@@ -62,6 +62,9 @@ QUICK = {
     "12 shifts",
     "r=1",
     "r=5",
+    "near d=2 r=1 axis=-1",
+    "near d=3 r=9 axis=2",
+    "window d=3 r=1 axis=-1",
 }
 
 
@@ -89,6 +92,14 @@ def cases(n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "12 shifts", bound(BACKEND.minres_step, ones(3, n), *ShiftedSolver(ones(3, n), ones(12), ones(12), 0).state)
     for count in (1, 5):
         yield f"r={count}", bound(BACKEND.cosine_matvec, ones(n, 3), ones(99, 3), ones(99), ones(count, 99))
+    starts, zeros = torch.arange(0, n, kinds.NEAR_TILE), torch.zeros(n, dtype=torch.int64)
+    for dims, side in kinds.BLOCK_SIDES.items():
+        ranges = torch.zeros(len(starts) - 1, 5 ** (dims - 1), 2, dtype=torch.int32)
+        for count, axis in sorted({(1, -1), (9, dims - 1), (9, 0)}):
+            label, near = f"d={dims} r={count} axis={axis}", (ones(dims, n), starts, ranges, ones(13), ones(count, n))
+            window = zeros[: 9 * dims].view(dims, 9), zeros, ones(dims, n), 9 * (1 + (axis == 0))
+            yield f"near {label}", bound(BACKEND.near_product, *near, 1.0, 9.0, 1 + (axis < 0), axis, 0, len(ranges))
+            yield f"window {label}", bound(BACKEND.interpolate, ones(count, 9, side**dims), *window, 0.3, 1.0, axis)
 
 
 def bound(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

@@ -85,6 +85,43 @@ struct CosineArgs {
   Index n, dims, waves, count;
 };
 
+struct NearArgs {
+  const double* points;   // (dims, n)
+  const Index* starts;    // (tiles + 1)
+  const int32_t* ranges;  // (tiles, strips, 2)
+  const double *coefficients, *vectors;  // (degree + 1), (count, n)
+  double* out;                           // like vectors
+  Index dims, n, strips, degree, count;
+  double rate, limit;
+  Index power, axis, first, last;
+};
+
+// One of lattice and values is read, and the other written.
+struct WindowArgs {
+  double *lattice, *values;     // (count, blocks, side^dims), (count, n)
+  const Index *links, *corners;  // (dims, blocks), (n)
+  const double* fractions;       // (dims, n)
+  Index dims, n, blocks, count, radius;
+  double rate, gain;
+  Index axis;
+};
+
+struct RefineArgs {
+  double* out;             // (count, blocks, volume)
+  const double* source;    // (count, sources, volume)
+  const Index* table;      // (blocks, width)
+  const double* matrices;  // (kinds, width, side, side)
+  const Index* phases;     // (blocks)
+  Index count, blocks, volume, sources, kinds, width, side, inner;
+  int accumulate;
+};
+
+struct NormalArgs {
+  const uint64_t* key;  // (2)
+  double* out;
+  Index n;
+};
+
 // Each returns false if it could not allocate its work space.
 struct Routines {
   bool (*matvec)(const Kernel&, const MatvecArgs&, int threads);
@@ -97,6 +134,11 @@ struct Routines {
   bool (*expand)(const CompactArgs&, int threads);
   bool (*minres_step)(const MinresArgs&, int threads);
   bool (*cosine_matvec)(const CosineArgs&, int threads);
+  bool (*near_product)(const NearArgs&, int threads);
+  bool (*interpolate)(const WindowArgs&, int threads);
+  bool (*spread)(const WindowArgs&, int threads);
+  bool (*refine)(const RefineArgs&, int threads);
+  bool (*normals)(const NormalArgs&, int threads);
 };
 
 namespace portable { extern const Routines routines; }

@@ -138,6 +138,40 @@ PyObject* cosine_matvec(PyObject*, PyObject* tuple) {
   return run(machine.routines->cosine_matvec, a, machine.threads);
 }
 
+PyObject* near_product(PyObject*, PyObject* tuple) {
+  Machine machine; NearArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&LLLLLddLLLL", to_machine, &machine, ADDRESS(points), ADDRESS(starts),
+                        ADDRESS(ranges), ADDRESS(coefficients), ADDRESS(vectors), ADDRESS(out), &a.dims, &a.n,
+                        &a.strips, &a.degree, &a.count, &a.rate, &a.limit, &a.power, &a.axis, &a.first, &a.last))
+    return nullptr;
+  return run(machine.routines->near_product, a, machine.threads);
+}
+
+template <auto ROUTINE> PyObject* through_window(PyObject*, PyObject* tuple) {
+  Machine machine; WindowArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&LLLLLddL", to_machine, &machine, ADDRESS(lattice), ADDRESS(values),
+                        ADDRESS(links), ADDRESS(corners), ADDRESS(fractions), &a.dims, &a.n, &a.blocks,
+                        &a.count, &a.radius, &a.rate, &a.gain, &a.axis))
+    return nullptr;
+  return run(machine.routines->*ROUTINE, a, machine.threads);
+}
+constexpr PyCFunction interpolate = through_window<&Routines::interpolate>, spread = through_window<&Routines::spread>;
+
+PyObject* refine(PyObject*, PyObject* tuple) {
+  Machine machine; RefineArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&LLLLLLLLp", to_machine, &machine, ADDRESS(out), ADDRESS(source),
+                        ADDRESS(table), ADDRESS(matrices), ADDRESS(phases), &a.count, &a.blocks, &a.volume, &a.sources,
+                        &a.kinds, &a.width, &a.side, &a.inner, &a.accumulate))
+    return nullptr;
+  return run(machine.routines->refine, a, machine.threads);
+}
+
+PyObject* normals(PyObject*, PyObject* tuple) {
+  Machine machine; NormalArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&L", to_machine, &machine, ADDRESS(key), ADDRESS(out), &a.n)) return nullptr;
+  return run(machine.routines->normals, a, machine.threads);
+}
+
 PyObject* supports(PyObject*, PyObject* tuple) {
   const char* name;
   return PyArg_ParseTuple(tuple, "s", &name) ? PyBool_FromLong(find_routines(name) != nullptr) : nullptr;
@@ -147,6 +181,7 @@ PyObject* supports(PyObject*, PyObject* tuple) {
 PyMethodDef methods[] = {
     METHOD(matvec),        METHOD(block),   METHOD(gradient), METHOD(cholesky),    METHOD(extend_factor),
     METHOD(absolute_sums), METHOD(project), METHOD(expand),   METHOD(minres_step), METHOD(cosine_matvec),
+    METHOD(near_product),  METHOD(spread),  METHOD(refine),   METHOD(interpolate), METHOD(normals),
     METHOD(supports),      {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "SIMD kernels on raw addresses.", 0, methods};
 

@@ -9,6 +9,10 @@
 #include "gradient.h"
 #include "matvec.h"
 #include "minres.h"
+#include "near.h"
+#include "normal.h"
+#include "refine.h"
+#include "window.h"
 
 namespace gpsample::ISA {
 
@@ -27,6 +31,15 @@ const Routines routines = {
     expand,
     minres_step,
     cosine_matvec,
+    near_product,
+    [](const WindowArgs& args, int threads) {
+      return (args.dims == 1 ? interpolate<1> : args.dims == 2 ? interpolate<2> : interpolate<3>)(args, threads);
+    },
+    [](const WindowArgs& args, int threads) {
+      return (args.dims == 1 ? spread<1> : args.dims == 2 ? spread<2> : spread<3>)(args, threads);
+    },
+    refine,
+    normals,
 };
 
 }  // namespace gpsample::ISA

@@ -55,6 +55,12 @@ template <class T> INLINE Vec<T> load(const T* from) {
 template <class T> INLINE void store(T* to, Vec<T> value) { memcpy(to, &value, sizeof value); }
 template <class T> INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
 
+INLINE Doubles lane_numbers() {
+  Doubles numbers = {};
+  UNROLL for (int lane = 0; lane < LANES<double>; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
 template <class T> INLINE T lane_sum(Vec<T> value) {
 #ifdef __AVX512F__
   if constexpr (sizeof(T) == 8) return _mm512_reduce_add_pd(value);
@@ -67,6 +73,7 @@ template <class T> INLINE T lane_sum(Vec<T> value) {
 }
 
 INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
+INLINE Index larger(Index a, Index b) { return a < b ? b : a; }
 INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 INLINE Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 

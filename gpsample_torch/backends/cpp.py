@@ -87,6 +87,32 @@ class _Launchers:
         sizes = *features.shape, len(phases), len(weights)
         self._call(_native.cosine_matvec, features, frequencies, phases, weights, out, *sizes)
 
+    def near_product(
+        self, out: Tensor, points: Tensor, starts: Tensor, ranges: Tensor, coefficients: Tensor, vectors: Tensor,
+        *settings: float,
+    ) -> None:  # fmt: skip
+        sizes = *points.shape, ranges.shape[1], len(coefficients) - 1, len(vectors)
+        self._call(_native.near_product, points, starts, ranges, coefficients, vectors, out, *sizes, *settings)
+
+    def _through_window(self, routine: Any, lattice: Tensor, values: Tensor, *window: Any) -> None:
+        sizes = *window[2].shape, lattice.shape[1], len(values)
+        self._call(routine, lattice, values, *window[:3], *sizes, *window[3:])
+
+    def interpolate(self, out: Tensor, lattice: Tensor, *window: Any) -> None:
+        self._through_window(_native.interpolate, lattice, out, *window)
+
+    def spread(self, out: Tensor, values: Tensor, *window: Any) -> None:
+        self._through_window(_native.spread, out, values, *window, -1)
+
+    def refine(
+        self, _: None, out: Tensor, source: Tensor, table: Tensor, matrices: Tensor, phases: Tensor, *settings: int
+    ) -> None:
+        sizes = *out.shape, source.shape[1], *matrices.shape[:3]
+        self._call(_native.refine, out, source, table, matrices, phases, *sizes, *settings)
+
+    def normals(self, out: Tensor, key: Tensor, n: int) -> None:
+        self._call(_native.normals, key, out, n)
+
 
 @functools.cache
 def backend_for(instruction_set: str) -> Backend:

@@ -20,7 +20,16 @@ from typing import NamedTuple
 
 RBF, MATERN12, MATERN32, MATERN52, RQ, LINEAR, CONSTANT, COSINE, WENDLAND, SPECTRAL = range(10)
 SHAPE_PARAMETERS = {RQ: 1, WENDLAND: 4}
+MATERN_ORDERS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 MAX_FACTORS = 32
+
+NEAR_TILE = 8
+"""The most points that share their ranges of neighbours."""
+BLOCK_SIDES = {1: 16, 2: 16, 3: 8}
+"""A lattice is stored in cubes of this many nodes a side, by dimension. Smaller ones would follow the points more
+closely, but cost more to keep track of than to fill."""
+LARGEST_RADIUS = 20
+"""Of a window, in nodes."""
 
 
 class Factor(NamedTuple):

@@ -1,6 +1,7 @@
 """The operations a back end provides, and their registration as torch.library operators."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,10 @@ import torch
 from torch import Tensor
 
 from ..runtime.device import DeviceProfile
-from .description import MAX_FACTORS, RBF, SHAPE_PARAMETERS, SPECTRAL, factors_of
+from . import local_torch
+from .description import BLOCK_SIDES, LARGEST_RADIUS, MAX_FACTORS, RBF, SHAPE_PARAMETERS, SPECTRAL, factors_of
+
+_MANY_NORMALS = 2**19
 
 
 class KernelMismatchError(RuntimeError):
@@ -45,6 +49,27 @@ class Backend:
     minres_step: Callable[..., None]
     cosine_matvec: Callable[..., Tensor]
     """(features (n, D), frequencies (W, D), phases (W,), weights (r, W)) -> (r, n). Angles are in turns."""
+    near_product: Callable[..., Tensor] = local_torch.near_product
+    """(points (d, n), starts (T + 1,), ranges (T, S, 2), coefficients, vectors (r, n), rate, limit, power, axis, first,
+    last).
+
+    The product with the entries 2^-(s^power) p(s) for s^2 < limit, where s^2 is `rate` times the squared distance, and
+    p has these coefficients. Unless `axis` is -1, each is times the row's coordinate less the column's, over s.
+    Tile t is the points from starts[t] to starts[t + 1]. Its ranges, in int32, are disjoint and hold all their
+    neighbours. The result is the share of the tiles from `first` to `last`."""
+    interpolate: Callable[..., Tensor] = local_torch.interpolate
+    """(lattice (r, blocks, side^d), links (d, blocks), corners (n,), fractions (d, n), radius, rate, gain, axis).
+
+    Each point's sum over 2 `radius` nodes a side, from its corner node on, with weights gain * 2^-(rate |gap|^2).
+    Along each axis the point lies a fraction past its radius-th node, and `links` gives the next block.
+    Unless `axis` is -1, a weight is times the node's coordinate less the point's."""
+    spread: Callable[..., Tensor] = local_torch.spread
+    """(values (r, n), links, corners, fractions, radius, rate, gain): the transpose of `interpolate`."""
+    refine: Callable[..., None] = local_torch.refine
+    """(out (r, blocks, side^d), source, table (blocks, K), matrices (P, K, side, side), phases, inner, accumulate).
+
+    Along the axis whose stride is `inner`, block b gets the sum over k of source[table[b, k]] @ matrices[phases[b], k].
+    A table entry of -1 stands for zeros."""
     cholesky: Callable[..., tuple[Tensor, Tensor]] | None = None
     """(features, params, table, noise (B, n)) -> upper factors, and which items failed."""
     extend_factor: Callable[..., Tensor] | None = None
@@ -57,6 +82,8 @@ class Backend:
     """(factor (k, n) in float32, vectors (r, n)) -> vectors @ factor.T, in float64 arithmetic."""
     expand: Callable[..., Tensor] | None = None
     """(factor (k, n) in float32, vectors (r, k)) -> vectors @ factor, likewise."""
+    normals: Callable[..., Tensor] | None = None
+    """(key (2,) in int64, n) -> n standard normal numbers, which are a function of the key."""
     check_every: int = 8
     """The most iterations between two looks at a solver's progress."""
     fused: bool = True
@@ -65,6 +92,19 @@ class Backend:
     """Whether the matvec visits each pair once."""
     scratch: int = 0
     """The most bytes of partial sums that a fused matvec holds."""
+
+    def generates(self, count: float) -> bool:
+        """Whether `standard_normal` takes this many from the back end's own generator."""
+        return self.normals is not None and count >= _MANY_NORMALS
+
+    def standard_normal(self, shape: Sequence[int], device: torch.device, generator: torch.Generator | None) -> Tensor:
+        """In float64. On a CPU torch makes them one by one, so for many it only supplies a key of 128 bits."""
+        source = device if generator is None else generator.device
+        if self.normals and self.generates(math.prod(shape)):
+            key = torch.empty(2, dtype=torch.int64, device=source).random_(-(2**63), None, generator=generator)
+            return self.normals(key.to(device), math.prod(shape)).view(*shape)
+        base = torch.randn(shape, dtype=torch.float64, device=source, generator=generator)
+        return base if generator is None else base.to(device)
 
     def kernel_rate(self, profile: DeviceProfile, single: bool = False) -> float:
         """Nominal operations per second while evaluating entries, a multiply-add counting once."""
@@ -184,6 +224,62 @@ def _cosine_matvec(features: Tensor, frequencies: Tensor, phases: Tensor, weight
     return weights.new_empty(count, n)
 
 
+def _near_product(
+    points: Tensor, starts: Tensor, ranges: Tensor, coefficients: Tensor, vectors: Tensor,
+    rate: float, limit: float, power: int, axis: int, first: int, last: int,
+) -> Tensor:  # fmt: skip
+    (dims, n), tiles = points.shape, len(ranges)
+    for tensor, shape in (
+        (points, (dims, n)),
+        (coefficients, (max(1, len(coefficients)),)),
+        (vectors, (len(vectors), n)),
+    ):
+        _expect(tensor, shape, points)
+    _expect(starts, (tiles + 1,), points, torch.int64)
+    _expect(ranges, (tiles, ranges.shape[1], 2), points, torch.int32)
+    if not (int(dims) in BLOCK_SIDES and power in (1, 2) and -1 <= axis < dims and 0 <= first <= last <= tiles):
+        raise ValueError("the power, the axis or the tiles do not fit the points")
+    return vectors.new_empty(vectors.shape)
+
+
+def _lattice_shape(count: int, links: Tensor, corners: Tensor, fractions: Tensor, radius: int) -> tuple[int, ...]:
+    dims, blocks = int(links.shape[0]), links.shape[1]
+    _expect(links, (dims, max(1, blocks)), fractions, torch.int64)
+    _expect(corners, (len(corners),), fractions, torch.int64)
+    _expect(fractions, (dims, len(corners)), fractions)
+    if not (dims in BLOCK_SIDES and 1 <= radius <= LARGEST_RADIUS):
+        raise ValueError(f"there is no window of radius {radius} in {dims} dimensions")
+    return count, blocks, BLOCK_SIDES[dims] ** dims
+
+
+def _interpolate(lattice: Tensor, links: Tensor, corners: Tensor, fractions: Tensor, radius: int, *_: float) -> Tensor:
+    _expect(lattice, _lattice_shape(len(lattice), links, corners, fractions, radius), fractions)
+    return lattice.new_empty(len(lattice), len(corners))
+
+
+def _spread(values: Tensor, links: Tensor, corners: Tensor, fractions: Tensor, radius: int, *_: float) -> Tensor:
+    _expect(values, (len(values), len(corners)), fractions)
+    return values.new_empty(_lattice_shape(len(values), links, corners, fractions, radius))
+
+
+def _refine(out: Tensor, source: Tensor, table: Tensor, matrices: Tensor, phases: Tensor, inner: int, _: bool) -> None:
+    (count, blocks, volume), (kinds, width, side, _side) = out.shape, matrices.shape
+    _expect(out, out.shape, out)
+    _expect(source, (count, source.shape[1], volume), out)
+    _expect(table, (blocks, width), out, torch.int64)
+    _expect(matrices, (max(1, kinds), width, side, side), out)
+    _expect(phases, (blocks,), out, torch.int64)
+    axes = [(each, each**dims, each**axis) for dims, each in BLOCK_SIDES.items() for axis in range(dims)]
+    if (side, volume, inner) not in axes or not out.is_contiguous():
+        raise ValueError("expected contiguous blocks, and the stride of one of their axes")
+
+
+def _normals(key: Tensor, n: int) -> Tensor:
+    _expect(key, (2,), key, torch.int64)
+    return key.new_empty(n, dtype=torch.float64)
+
+
+_WINDOW = "Tensor links, Tensor corners, Tensor fractions, int radius, float rate, float gain"
 _KERNEL = "Tensor params, int[] table"
 _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "matvec": (f"(Tensor features, {_KERNEL}, Tensor vectors, float reach, int part, int parts) -> Tensor", _matvec),
@@ -198,6 +294,19 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "project": ("(Tensor factor, Tensor vectors) -> Tensor", functools.partial(_compact_product, summed=1)),
     "expand": ("(Tensor factor, Tensor vectors) -> Tensor", functools.partial(_compact_product, summed=0)),
     "cosine_matvec": ("(Tensor features, Tensor frequencies, Tensor phases, Tensor weights) -> Tensor", _cosine_matvec),
+    "near_product": (
+        "(Tensor points, Tensor starts, Tensor ranges, Tensor coefficients, Tensor vectors, float rate, float limit, "
+        "int power, int axis, int first, int last) -> Tensor",
+        _near_product,
+    ),
+    "interpolate": (f"(Tensor lattice, {_WINDOW}, int axis) -> Tensor", _interpolate),
+    "spread": (f"(Tensor values, {_WINDOW}) -> Tensor", _spread),
+    "refine": (
+        "(Tensor(a!) out, Tensor source, Tensor table, Tensor matrices, Tensor phases, int inner, "
+        "bool accumulate) -> ()",
+        _refine,
+    ),
+    "normals": ("(Tensor key, int n) -> Tensor", _normals),
     "minres_step": (
         "(Tensor(a!) product, Tensor current, Tensor(b!) previous, Tensor direction, Tensor(c!) older_direction, "
         "Tensor(d!) solution, Tensor(e!) rotations, Tensor(f!) status, Tensor shifts, Tensor gains) -> ()",

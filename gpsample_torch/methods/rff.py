@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..backends.description import MATERN12, MATERN32, MATERN52, RBF, RQ
+from ..backends.description import MATERN_ORDERS, RBF, RQ
 from ..bounds import rff_features
 from ..certificate import CertificationError
 from ..certificate.ledger import Ledger
@@ -26,7 +26,6 @@ from ..runtime.chunks import spans
 from ..runtime.seeds import Stream, set_up_generator
 from .noise import noise_gradient
 
-_SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 # Past these, the D that the lemma asks for is refused: any other method is cheaper by far.
 _MOST_FEATURES, _MOST_EVALUATIONS = 2**25, 2**34
 _TILE = 512  # points by waves, in the backward pass
@@ -58,7 +57,7 @@ def _frequencies(kind: int, params: Tensor, count: int, dims: int, seed: int) ->
     normal = params.new_empty(count, dims).normal_(generator=generator) / math.tau
     if kind == RBF:
         return normal * math.sqrt(2 * math.log(2))
-    shape = params[1] if kind == RQ else params.new_full((), _SMOOTHNESS[kind])
+    shape = params[1] if kind == RQ else params.new_full((), MATERN_ORDERS[kind])
     # torch.distributions takes no generator. This is the differentiable sampler behind its Gamma.
     gamma = torch._standard_gamma(shape.expand(count, 1), generator)
     return normal * ((2 * gamma).sqrt() if kind == RQ else math.log(2) * (2 * gamma).rsqrt())

@@ -20,7 +20,7 @@ def test_kernels_compile_without_spills_or_tf32(version, target_name):
     rows = [
         [cell.strip() for cell in line.split("|")[1:-1]] for line in result.stdout.splitlines() if target_name in line
     ]
-    assert len({row[1] for row in rows}) == 8
+    assert len({row[1] for row in rows}) == 10
     assert all(row[4:6] == ["0", "False"] for row in rows)
     if target_name.startswith("sm_"):
         (per_pair,) = (float(row[6]) for row in rows if row[2] == "rbf d=3 float32 r=1")

@@ -9,6 +9,7 @@ from ...linalg import msminres
 from ...runtime.chunks import spans
 from ...runtime.device import wait_for
 from ..description import CONSTANT, COSINE, LINEAR, RQ, SPECTRAL, WENDLAND, factors_of
+from ..local_torch import near_entries
 from ..tiled_torch import BACKEND as TORCH
 from ..tiled_torch import distances
 from .first_use import Comparison, Launcher
@@ -138,3 +139,34 @@ def cosine_matvec(
     turns = 1 + phases.abs() + frequencies.abs() @ features[some].abs().amax(0)
     allowed = _TOLERANCE[torch.float64] * (weights.abs() @ turns)[:, None]
     return [Comparison(out[:, some], TORCH.cosine_matvec(features[some], frequencies, phases, weights), allowed)]
+
+
+def near_product(
+    launch: Launcher, out: Tensor, points: Tensor, starts: Tensor, ranges: Tensor, coefficients: Tensor,
+    vectors: Tensor, rate: float, limit: float, power: int, axis: int, first: int, last: int,
+) -> list[Comparison]:  # fmt: skip
+    """Against all the points, and so the ranges too."""
+    launch(out, points, starts, ranges, coefficients, vectors, rate, limit, power, axis, first, last)
+    begin, end = starts[[first, last]].tolist()
+    some = begin + _some(end - begin, points)
+    expected, allowed = torch.zeros_like(out[:, some]), torch.zeros_like(out[:, some])
+    for span in spans(points.shape[1], _COLUMNS_AT_ONCE):
+        gaps = points[:, some, None] - points[:, None, span]
+        inner, outer = (
+            near_entries(gaps, coefficients, rate, side * limit, power, axis) for side in (1 - 1e-12, 1 + 1e-12)
+        )
+        sizes = near_entries(gaps, coefficients.abs(), rate, limit, power, axis).abs_()
+        expected += vectors[:, span] @ inner.T
+        allowed += vectors[:, span].abs() @ (_TOLERANCE[torch.float64] * sizes + (outer - inner).abs()).T
+    return [Comparison(out[:, some], expected, allowed + _FLUSHED[torch.float64])]
+
+
+def interpolate(
+    launch: Launcher, out: Tensor, lattice: Tensor, links: Tensor, corners: Tensor, fractions: Tensor,
+    radius: int, rate: float, gain: float, axis: int,
+) -> list[Comparison]:  # fmt: skip
+    launch(out, lattice, links, corners, fractions, radius, rate, gain, axis)
+    some = _some(len(corners), corners)
+    window = links, corners[some], fractions[:, some], radius, rate, gain
+    allowed = _TOLERANCE[torch.float64] * radius * TORCH.interpolate(lattice.abs(), *window, -1)
+    return [Comparison(out[:, some], TORCH.interpolate(lattice, *window, axis), allowed + _FLUSHED[torch.float64])]

@@ -8,6 +8,8 @@ from .first_use import Checked
 from .gradient import gradient
 from .matvec import SCRATCH, matvec
 from .minres import minres_step
+from .near import near_product
+from .window import interpolate
 
 LAUNCHERS = {
     "matvec": Checked(matvec, comparers.matvec),
@@ -15,6 +17,8 @@ LAUNCHERS = {
     "gradient": Checked(gradient, comparers.gradient),
     "minres_step": Checked(minres_step, comparers.minres_step),
     "cosine_matvec": Checked(cosine_matvec, comparers.cosine_matvec),
+    "near_product": Checked(near_product, comparers.near_product),
+    "interpolate": Checked(interpolate, comparers.interpolate),
 }
 # The interpreter takes CPU tensors.
 BACKEND = Backend("triton", **register("triton", ["cuda", "cpu"], **LAUNCHERS), symmetric=False, scratch=SCRATCH)
