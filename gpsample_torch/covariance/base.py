@@ -55,6 +55,18 @@ class Rounding(NamedTuple):
     """An exact draw at a moved point differs from its value at the true one by this, times sqrt(K_ii), in RMS."""
 
 
+class RadialTerm(NamedTuple):
+    """A term of a single item's kernel that is one decreasing function of the distance between some features."""
+
+    kind: int
+    columns: slice
+    """Of the covariance's `points`."""
+    slot: int
+    """Of its weight among the parameters. `alpha` has the next."""
+    weight: float
+    alpha: float
+
+
 class Covariance(abc.ABC):
     """B matrices of size n. Vectors are (B, r, n), and all results are float64.
 
@@ -128,6 +140,11 @@ class Covariance(abc.ABC):
     def is_radial(self) -> bool:
         """Whether the kernel is one decreasing function of the distance between `points`."""
         return False
+
+    @property
+    def radial_terms(self) -> list[RadialTerm] | None:
+        """Those of a single item, if it has no others."""
+        return None
 
     def extended(self, points: Tensor) -> Self:
         """From a single radial matrix, the one with more `points` (m, D) after its own."""

@@ -26,7 +26,7 @@ from ..runtime.chunks import one_at_a_time, spans
 from ..runtime.device import profile_of
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
-from .base import CACHED_RANK, Covariance, Index, Rounding
+from .base import CACHED_RANK, Covariance, Index, RadialTerm, Rounding
 from .batches import flatten_batch
 from .fused_rounding import rounding_of
 from .spatial import share_within
@@ -96,6 +96,16 @@ class FusedCovariance(Covariance):
     @property
     def is_radial(self) -> bool:
         return len(self.factors) == 1 and self.factors[0].kind <= RQ
+
+    @property
+    def radial_terms(self) -> list[RadialTerm] | None:
+        if not all(factor.kind <= RQ and factor.ends_term for factor in self.factors):
+            return None
+        params = [*self.read(self.params[0]), 0.0]
+        return [
+            RadialTerm(kind, slice(start, start + width), slot, params[slot], params[slot + 1] * (kind == RQ))
+            for kind, start, width, slot, _ in self.factors
+        ]
 
     def _with(self, points: Tensor, params: Tensor) -> Self:
         other = self._copy()
