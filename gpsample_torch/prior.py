@@ -77,7 +77,7 @@ def _differentiable_draw(route: Route, base: Tensor) -> Draw:
     def gradients(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         team.require_same("gradients of the draw", [cotangent, wanted], cotangent.device)
         by_base, by_noise, by_covariance = pullback(cotangent.contiguous(), any(wanted[1:]))
-        found = [by_base, by_noise, *(by_covariance or [])]
+        found = [(by_base() if wanted[0] else None) if callable(by_base) else by_base, by_noise, *(by_covariance or [])]
         found += [None] * (len(inputs) - len(found))
         return [g if g is None else team.broadcast(g) for g in found]
 
@@ -206,9 +206,7 @@ class Prior(Distribution):
             )
             if generator is not None and not isinstance(generator, torch.Generator):
                 raise ValueError(f"generator must be a torch.Generator, got {generator!r}")
-            source = device if generator is None else generator.device
-            base = torch.randn((*sample, *tail), dtype=torch.float64, device=source, generator=generator)
-            return base if generator is None else base.to(device), _LARGEST_NORMAL
+            return self._covariance.backend.standard_normal((*sample, *tail), device, generator), _LARGEST_NORMAL
         if generator is not None:
             raise ValueError("base_samples leave nothing to a generator: give one or the other")
         given = as_real_tensor("base_samples", given)

@@ -44,6 +44,8 @@ class Promise(abc.ABC):
     """The sampler's name for the tolerance."""
     distance_name: ClassVar[str]
     bounds_total_variation: ClassVar[bool]
+    adds_up_to: ClassVar[float] = math.inf
+    """Up to this distance, errors together cost at most 5% more than the sum of what each costs alone."""
 
     @property
     @abc.abstractmethod
@@ -100,6 +102,7 @@ class TotalVariation(Promise):
     """The law of a draw is within the tolerance of the exact one. It needs noise, behind which errors can hide."""
 
     argument, distance_name, bounds_total_variation = "tv", "TV", True
+    adds_up_to = 0.015
 
     @property
     def rounding_remedy(self) -> str:

@@ -30,6 +30,11 @@ def nominal_seconds(
     return arithmetic + traffic / profile.bandwidth + calls * profile.launch_seconds
 
 
+def nominal_operations(covariance: Covariance, operations: float) -> float:
+    """The seconds for this much arithmetic in a kernel of the back end's."""
+    return operations / covariance.backend.kernel_rate(covariance.profile)
+
+
 def chunk_memory(covariance: Covariance, arrays: int, numbers: float) -> float:
     """The bytes of this many working arrays, in a pass over this many numbers."""
     return 8 * arrays * min(numbers, covariance.profile.chunk(_CPU_CHUNK)) + covariance.tile_memory

@@ -17,7 +17,8 @@ from .problem import Problem
 
 
 class Gradients(NamedTuple):
-    base: Tensor
+    base: Tensor | Callable[[], Tensor]
+    """A function, if it is costly. That is called only if the base samples want a gradient."""
     noise: Tensor | None = None
     covariance: list[Tensor] | None = None
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from .method import Candidate, Selection
 from .probes import Probes
 
-_NEAR_TIE = 1.25  # within this a direct method is preferred for several draws, since it makes all later ones cheap
+NEAR_TIE = 1.25
+"""Within this a direct method is preferred for several draws, since it makes all later ones cheap."""
 
 
 class Plan(NamedTuple):
@@ -59,7 +60,7 @@ def make_plan(selection: Selection, probes: Probes) -> Plan:
     candidates = [candidate for some in offers for candidate in some]
     order = ranked(candidates, probes)
     if probes.problem.draws > 1:
-        near = _NEAR_TIE * order[0].seconds
+        near = NEAR_TIE * order[0].seconds
         order.sort(key=lambda candidate: not (candidate.method.direct and candidate.seconds < near))
     probes.notes += [f"does not fit in memory: {candidate}" for candidate in candidates if candidate not in order]
     return Plan(order, probes, selection)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from ..covariance.base import Covariance
 from ..factors.partial_cholesky import PartialCholesky
 from ..runtime.seeds import Stream, set_up_generator
 from .problem import Problem
+
+Finding = TypeVar("Finding")
 
 _USABLE_MEMORY = 0.8  # the rest is for the caller, and for what the estimates miss
 _ALWAYS_FITS = 2**23  # entries of K
@@ -63,7 +66,14 @@ class Probes:
         self.pivots: Tensor | None = None
         """Those of the factor, which outlive it."""
         self._factor: PartialCholesky | None = None
+        self._findings: dict[object, Any] = {}
         self._highest_rank = int(min(self.covariance.n, allowance / 2 / (8 * self.covariance.points_held)))
+
+    def once(self, look: Callable[["Probes"], Finding]) -> Finding:
+        """A look of a method's own, kept from its estimate to its set-up."""
+        if look not in self._findings:
+            self._findings[look] = look(self)
+        return self._findings[look]
 
     @property
     def negligible_trace(self) -> float:
@@ -75,11 +85,15 @@ class Probes:
         return PartialCholesky(self.covariance, weights, entry_error=self.problem.summary.peak_error)
 
     @property
+    def first_rank(self) -> int:
+        return max(_FEWEST_PIVOTS, min(self.covariance.n // _POINTS_PER_PIVOT, _MOST_PIVOTS))
+
+    @property
     def factor(self) -> PartialCholesky:
         """The first rounds of pivoted Cholesky, which show how fast the trace falls."""
         if self._factor is None:
             self._factor = self._empty_factor()
-            while self.grow_factor(max(_FEWEST_PIVOTS, min(self.covariance.n // _POINTS_PER_PIVOT, _MOST_PIVOTS))):
+            while self.grow_factor(self.first_rank):
                 pass
         return self._factor
 
@@ -104,6 +118,14 @@ class Probes:
 
     def drop_factor(self) -> None:
         self.pivots, self._factor = self._factor.pivots if self._factor else self.pivots, None
+
+    def least_trace_beyond(self, rank: int, size: int) -> float:
+        """About a lower bound on what any factor of this rank leaves, from the eigenvalues of `size` random points."""
+        covariance, generator = self.covariance, set_up_generator(self.covariance.device, Stream.EIGENVALUES)
+        sampled = torch.randint(covariance.n, (size,), generator=generator, device=covariance.device)
+        roots = self.problem.promise.weights(self.problem.noise[0, sampled]).sqrt()
+        eigenvalues = torch.linalg.eigvalsh(covariance.block(sampled, sampled)[0] * roots * roots[:, None])
+        return covariance.read(eigenvalues[: size - rank].sum()) * covariance.n / size
 
     @functools.cached_property
     def screening(self) -> Screening:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -138,12 +139,18 @@ class Problem:
         """The covariance's, for weights 1 / noise. It may cost a product."""
         return self.covariance.error_norm(1 / self.noise[0])
 
+    def _ledger(self, sharper_trace: Callable[[], float]) -> Ledger:
+        numbers, promise = self._numbers, self.promise
+        moved = promise.moved_points(self.summary, numbers["moved_entries"], numbers["moved_draws"], sharper_trace)
+        trend = [Term("trend", tv=numbers["trend_tv"], rms=numbers["trend_rms"])] if self.trend else []
+        return Ledger(promise, self.covariance.measured).plus(moved, *trend, Term("output", rms=numbers["output"]))
+
     @functools.cached_property
     def ledger(self) -> Ledger:
         """With the errors that every route has, for it to add its own."""
-        numbers, promise = self._numbers, self.promise
-        moved = promise.moved_points(
-            self.summary, numbers["moved_entries"], numbers["moved_draws"], lambda: self.error_norm
-        )
-        trend = [Term("trend", tv=numbers["trend_tv"], rms=numbers["trend_rms"])] if self.trend else []
-        return Ledger(promise, self.covariance.measured).plus(moved, *trend, Term("output", rms=numbers["output"]))
+        return self._ledger(lambda: self.error_norm)
+
+    @property
+    def ledger_without_products(self) -> Ledger:
+        """The same, and at times a little weaker, for a route that cannot afford a product with all of K."""
+        return self._ledger(lambda: self.summary.whitened_trace)

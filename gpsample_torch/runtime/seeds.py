@@ -18,6 +18,8 @@ class Stream(enum.IntEnum):
     CENTROIDS = 7
     SKETCH = 8
     MEASUREMENT = 9
+    CENSUS = 10
+    EIGENVALUES = 11
     FREQUENCIES = 16
     """And all above it: the user's seed is added."""
 
