@@ -68,7 +68,7 @@ class GPPriorSampler(nn.Module):
         tv: the total-variation distance allowed between the law of one draw and the exact one.
         rms: stands in for `tv` where noise is zero: the per-point RMS distance allowed from an exact
             draw, relative to the prior's standard deviation. If `tv` is unset, also where noise is tiny.
-        method: "auto", "cholesky", "lowrank", "ciq", "lanczos", "rff", or an instance from `methods`.
+        method: "auto", "cholesky", "split", "lowrank", "ciq", "lanczos", "rff", or an instance from `methods`.
         backend: "auto", "triton", "cpp" or "torch". A named one runs or raises.
         progress: whether to show a bar. By default, only for long work on a terminal.
         process_group: the torch.distributed ranks that share the work. By default, none.

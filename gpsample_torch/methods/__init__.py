@@ -4,5 +4,6 @@ from .cholesky import Cholesky
 from .krylov import CIQ, Lanczos
 from .lowrank import LowRank
 from .rff import RFF
+from .split import Split
 
-__all__ = ["CIQ", "RFF", "Cholesky", "Lanczos", "LowRank"]
+__all__ = ["CIQ", "RFF", "Cholesky", "Lanczos", "LowRank", "Split"]

@@ -1,10 +1,11 @@
 """Every method, by the name that users give it."""
 
 from ..planning.method import Method, Selection
-from . import CIQ, RFF, Cholesky, Lanczos, LowRank
+from . import CIQ, RFF, Cholesky, Lanczos, LowRank, Split
 
 METHODS: dict[str, Method] = {
     "cholesky": Cholesky(),
+    "split": Split(),
     "lowrank": LowRank(),
     "ciq": CIQ(),
     "lanczos": Lanczos(),

@@ -13,6 +13,7 @@ from gpsample_torch.cli import main
 from gpsample_torch.methods import CIQ, RFF
 
 from ..conftest import DEVICES
+from ..split import cut_finely
 
 DEVICE = DEVICES[-1]
 
@@ -45,11 +46,14 @@ def spoil(monkeypatch, name, factor):
         ("many_vectors_kernel", 1 + 1e-8, CIQ("none"), 5),
         ("update_kernel", 1.001, CIQ("none"), 1),
         ("cosine_kernel", 1 + 1e-6, RFF(8), 1),
+        ("window_kernel", 1 + 1e-6, "split", 1),
+        ("near_kernel", 1 + 1e-6, "split", 1),
         ("gradient_kernel", 1.001, "cholesky", 1),
     ],
 )
 def test_a_wrong_kernel_fails_every_draw(kernel, factor, method, draws, monkeypatch):
     spoil(monkeypatch, kernel, factor)
+    cut_finely(monkeypatch, 3)
     x = torch.rand(12, 2, dtype=torch.float64, device=DEVICE, requires_grad=True)
     sampler = GPPriorSampler("matern32", 0.1, lengthscale=0.3, method=method, backend="triton")
     for _ in range(2):

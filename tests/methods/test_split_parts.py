@@ -1,0 +1,77 @@
+"""The pieces of the split route that have bounds of their own."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from gpsample_torch import GPPriorSampler
+from gpsample_torch.backends.description import MATERN_ORDERS, RQ
+from gpsample_torch.covariance import cells
+from gpsample_torch.methods.split import profile
+from gpsample_torch.methods.split.mixture import gaussian_mixture
+
+from ..split import cut_finely, divide_early
+
+
+@pytest.mark.parametrize("dims", [1, 3])
+@pytest.mark.parametrize(("kind", "order"), MATERN_ORDERS.items())
+def test_a_matern_mixture_has_the_spectrum_to_its_stated_error(kind, order, dims):
+    mixture = gaussian_mixture(kind, 0, dims, 1, spectral_error=1e-4, entry_error=1, ripple=1)
+    squares, decay, power = np.geomspace(1e-4, 1e8, 4000), math.log(2) ** 2, order + dims / 2
+    density = np.exp(-np.outer(squares, mixture.scales)) @ (mixture.weights * mixture.scales ** (dims / 2))
+    wanted = decay**order * math.gamma(power) / math.gamma(order) / (decay + squares) ** power
+    assert 0.9 * mixture.spectral_error <= np.abs(density / wanted - 1).max() <= mixture.spectral_error <= 1e-4
+
+
+@pytest.mark.parametrize("alpha", [0.02, 1.0, 1e4])
+def test_an_rq_mixture_has_the_entries_to_its_stated_error(alpha):
+    mixture, r = (
+        gaussian_mixture(RQ, alpha, 2, 1e5, spectral_error=1, entry_error=1e-6, ripple=1),
+        np.geomspace(1e-4, 1e5),
+    )
+    worst = np.abs(mixture.at(r) - np.exp(-alpha * np.log1p(r**2))).max()
+    assert 0.1 * mixture.entry_error <= worst <= mixture.entry_error + mixture.spectral_error <= 1.01e-6
+
+
+@pytest.mark.parametrize("kind", MATERN_ORDERS)
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-9])
+def test_a_profile_is_within_its_bound_down_to_the_smallest_distances(kind, accuracy):
+    mixture = gaussian_mixture(kind, 0, 2, 1, spectral_error=1e-3, entry_error=1, ripple=accuracy / 2)
+    near = mixture.part(int((mixture.scales > 0.01).sum()))
+    distance = profile.reach(near, accuracy * near.variance)
+    fitted = profile.fit(near, distance, accuracy * near.variance)
+    r = distance * np.concatenate([np.linspace(0, 1, 5000), np.geomspace(1e-20, 1, 5000)])
+    worst = np.abs(fitted.at(r * fitted.rate**0.5) - near.at(r)).max()
+    assert worst <= profile.error_bound(near, fitted) <= min(4 * worst, 2 * accuracy * near.variance)
+
+
+@pytest.mark.parametrize(("lengthscale", "noise", "divided"), [(0.1, 0.1, True), (1e-4, 0.0, False)])
+def test_the_near_matrix_has_its_eigenvalues_where_they_are_said_to_be(lengthscale, noise, divided, monkeypatch):
+    x = torch.rand(400, 1, dtype=torch.float64)
+    x[:150] = 0.5 + x[:150] * (1e-3 if divided else 0.05)
+    if divided:
+        cut_finely(monkeypatch, 3)
+        divide_early(monkeypatch)
+    else:
+        cut_finely(monkeypatch, math.inf, insist=True)
+    prior = GPPriorSampler("matern32", noise, lengthscale=lengthscale, method="split").prepare(x)
+    fields = [part.near for part in prior._routes[0].route._parts if part.near]
+    assert any(near._taper is not None if divided else len(near._spread) > 2 for near in fields)
+    for near in fields:
+        eigenvalues = torch.linalg.eigvalsh(near._whitened(torch.eye(near._deviations.shape[1], dtype=x.dtype)))
+        assert near.lowest <= eigenvalues[0] <= eigenvalues[-1] <= near.highest
+        heights, total = (eigenvalues - near.lowest) / (near.highest - near.lowest), 0.0
+        for share, height in near._spread:
+            total += share
+            assert (heights >= height).double().mean() >= total - 1e-12
+
+
+@pytest.mark.parametrize("spread", [3, 10**4, 2**60])
+def test_cells_are_numbered_in_order_however_far_apart(spread):
+    given = torch.randint(-spread, spread, (3, 40)).repeat(1, 2)
+    distinct, labels = cells.distinct(given)
+    assert torch.equal(distinct, given.unique(dim=1))
+    assert torch.equal(distinct[:, labels], given)
+    assert torch.equal(cells.find(distinct[:, 1:], given), labels - 1)
