@@ -1,4 +1,4 @@
-"""Drops or quarters each error term in turn, and expects tests/certificate/test_terms.py to fail.
+"""Drops or quarters each error term in turn, and expects one of the terms' tests to fail.
 
 The terms are found by watching every ledger during one clean run, so a new one is mutated with no change here.
 """
@@ -21,10 +21,16 @@ from gpsample_torch.methods.krylov import route
 from gpsample_torch.preconditioners import nystrom, whitened
 
 FOLDER = Path(__file__).parent / "certificate"
-ARGUMENTS = [str(FOLDER / "test_terms.py"), "-x", "-q", "-k", "not triton", "-p", "no:cacheprovider"]
+FILES = [str(FOLDER / name) for name in ("test_terms.py", "test_split_terms.py")]
+ARGUMENTS = ["-x", "-q", "-k", "not triton", "-p", "no:cacheprovider"]
 SIDES = {"tv": ("whitened", "tv"), "rms": ("nuclear", "rms")}
 FACTORS = {"dropped": 0.0, "quartered": 0.25}
-VERDICTS = {"breakdown", "no bound on the spectrum", "no noise split"}  # these only say that there is no bound
+VERDICTS = {
+    "breakdown",
+    "no bound on the spectrum",
+    "no noise split",
+    "no cut",
+}  # these only say that there is no bound
 
 
 def _scaled_result(owner, name, factor, field=None):
@@ -64,9 +70,9 @@ def _editing_terms(edit):
     return mock.patch.object(Ledger, "plus", plus)
 
 
-def _first_failure(patch):
+def _first_failure(patch, files=FILES):
     with patch, contextlib.redirect_stdout(io.StringIO()) as report:
-        status = pytest.main(ARGUMENTS)
+        status = pytest.main([*files, *ARGUMENTS])
     assert status in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED), report.getvalue()
     return re.search(r"FAILED \S+::(\w+)", report.getvalue())[1] if status else None
 
@@ -94,7 +100,9 @@ def _try(mutant):
             **{field: getattr(term, field) * FACTORS[factor] if FACTORS[factor] else 0.0 for field in fields}
         )
 
-    return _first_failure(_editing_terms(weaken))
+    return _first_failure(
+        _editing_terms(weaken), sorted(FILES, key=lambda f: ("split" in f) != ("split" in subject[0]))
+    )
 
 
 def main():
