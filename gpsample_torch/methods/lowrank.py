@@ -1,5 +1,6 @@
 """y = L^T z + sqrt(noise) v, with L grown until the trace of K - L^T L is small enough."""
 
+import bisect
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from ..factors.decay import predicted_rank
 from ..factors.partial_cholesky import PartialCholesky
 from ..planning.costs import Cost, chunk_memory, factor_seconds, nominal_seconds
 from ..planning.method import Candidate, Gradients, Method, Outcome, Route
+from ..planning.planner import NEAR_TIE
 from ..planning.probes import Probes
 from ..planning.problem import Problem
 from ..runtime import memory
@@ -23,6 +25,8 @@ from .noise import noise_gradient
 _EXPLORATION = 0.35  # the largest share of the best plan's cost that may go on looking for a low rank
 _ROUND = 128  # about the pivots that one more round adds
 _ALWAYS_FITS = 2048  # points, at full rank
+_MOST_SAMPLED = 2048  # points, for a look at their eigenvalues
+_EIGENVALUE_FLOPS = 6  # times the size cubed, at the rate of a matrix product
 _RETRIES = 3  # where rounding takes more than its share, each quarters the trace
 # Early extrapolations run high, so a rank is refused ahead only past this one, and if it is this far out of reach.
 _TRUSTED_RANK, _CLEARLY_BEYOND = 512, 8
@@ -48,6 +52,16 @@ def _least_ledger(problem: Problem) -> Ledger:
     return problem.ledger.plus(_rounding(problem, 0, problem.covariance.read(trace)))
 
 
+def _cannot_win(probes: Probes, rival: float) -> bool:
+    """Whether even a few of the points need a rank that costs more than the rival. At large n that spares the probe."""
+    covariance, ranks = probes.covariance, range(1, min(probes.covariance.n, _MOST_SAMPLED))
+    rank = bisect.bisect(ranks, NEAR_TIE * rival, key=lambda rank: _cost(probes.problem, rank).seconds)
+    size = rank + rank // 4 + _ROUND // 8
+    look = nominal_seconds(covariance, flops=_EIGENVALUE_FLOPS * size**3, calls=20)
+    worth_a_look = rank < len(ranks) and look < _EXPLORATION * factor_seconds(covariance, probes.first_rank)
+    return worth_a_look and probes.least_trace_beyond(rank, size) > probes.negligible_trace
+
+
 @dataclass(frozen=True)
 class LowRank(Method):
     """Pivoted Cholesky, stopped once what is left cannot be detected."""
@@ -69,7 +83,11 @@ class LowRank(Method):
 
     def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
         needs_too_many_samples = probes.problem.square_root and probes.problem.summary.largest_noise > 0
-        return [] if needs_too_many_samples or not _least_ledger(probes.problem).holds else [self._offer(probes)]
+        return (
+            []
+            if needs_too_many_samples or _cannot_win(probes, rival) or not _least_ledger(probes.problem).holds
+            else [self._offer(probes)]
+        )
 
     def refine(self, offers: list[Candidate], probes: Probes, rival: float) -> list[Candidate]:
         """A decay can steepen, so a rank that is predicted to lose gets an allowance:
