@@ -33,6 +33,8 @@ __all__ = [
 
 _BLUR = 300  # times rms: a sampler's own error is then a hundred-thousandth of the variance at every scale
 _READ_AT_ONCE = 1024  # basis vectors
+_SAMPLES_AT_ONCE = 2**24
+_PASSES_BY_POINTS = 4  # with more base samples than this for each point, it is cheaper to read by points
 
 
 class Rate(NamedTuple):
@@ -103,19 +105,32 @@ def pooled_chi_square(whitened: Any) -> ChiSquare:
 
 
 @torch.no_grad()
+def _times_covariance(prior: Prior, vectors: Tensor) -> Tensor:
+    """R R^T v for the prior's root R. The gradient in the base samples gives R^T v."""
+    with torch.inference_mode(False), torch.enable_grad():
+        base = vectors.new_zeros((*vectors.shape[:-1], prior.base_size), requires_grad=True)
+        (base,) = torch.autograd.grad(prior.rsample(base_samples=base), base, vectors, retain_graph=True)
+    return prior.sample(base_samples=base)
+
+
 def implied_covariance(prior: Prior) -> Tensor:
-    """A prior's covariance (*batch, n, n), read off by feeding it basis vectors.
+    """A prior's covariance (*batch, n, n), read off with basis vectors.
 
     This is exact for a linear sampler. A Krylov sampler is linear only to within its tolerance.
     """
     size, (n,), mean = prior.base_size, prior.event_shape, prior.mean
     memory.require(16 * mean.numel() * n, mean.device, "the implied covariance", "use fewer points")
     centred = Prior(prior._specification._replace(mean=None, dtype=torch.float64), prior._routes)
-    total, places = mean.new_zeros((*mean.shape, n), dtype=torch.float64), torch.arange(size, device=mean.device)
-    for span in spans(size, _READ_AT_ONCE):
-        basis = (places[span, None] == places).double().view(-1, *[1] * len(prior.batch_shape), size)
-        rows = centred.sample(base_samples=basis.expand(-1, *prior.batch_shape, -1)).movedim(0, -2)
-        total += rows.mT @ rows
+    total, by_points = mean.new_zeros((*mean.shape, n), dtype=torch.float64), size > _PASSES_BY_POINTS * n
+    places = torch.arange(n if by_points else size, device=mean.device)
+    for span in spans(len(places), max(1, min(_READ_AT_ONCE, _SAMPLES_AT_ONCE // max(size, 1)))):
+        basis = (places[span, None] == places).double().view(-1, *[1] * len(prior.batch_shape), len(places))
+        basis = basis.expand(-1, *prior.batch_shape, -1)
+        if by_points:
+            total[..., span, :] = _times_covariance(centred, basis).movedim(0, -2)
+        else:
+            rows = centred.sample(base_samples=basis).movedim(0, -2)
+            total += rows.mT @ rows
     return total
 
 
