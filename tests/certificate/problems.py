@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections import Counter
 
+import pytest
 import torch
 from gpytorch import kernels
 
@@ -16,7 +17,9 @@ from gpsample_torch.methods import RFF
 
 from ..exact import exact, rounded, wide_pinsker
 from ..reference import PRECONDITIONED, coupling_distance, read_off
+from ..split import cut_finely, root_rows, square_root
 
+_MOST_READ = 2**25
 ROUTES = ["auto", "auto", "cholesky", "lowrank", "lowrank", "ciq", *PRECONDITIONED.values(), RFF(200)]
 COMMON = ["rbf", "rbf", "matern", "matern", "rq", "periodic", "linear", "polynomial", "constant", "piecewise"]
 COMMON += ["spectral", "wave"]
@@ -32,11 +35,11 @@ def _log_uniform(rng, low, high):
     return 10 ** rng.uniform(low, high)
 
 
-def _one_kernel(rng, dims, own):
+def _one_kernel(rng, dims, own, names=COMMON):
     def make(kind, *arguments, **options):
         return (_own(kind) if own else kind)(*arguments, **options).double()
 
-    name, ard = rng.choice(COMMON), {"ard_num_dims": dims} if rng.random() < 0.3 else {}
+    name, ard = rng.choice(names), {"ard_num_dims": dims} if rng.random() < 0.3 else {}
     if name == "wave":
         return make(kernels.RBFKernel) * make(kernels.CosineKernel, active_dims=[rng.randrange(dims)])
     kernel = {
@@ -115,6 +118,25 @@ def check_bound(seed):
     return "tv"
 
 
+def check_split(seed):
+    """As `check_bound`, for the kernels that can be split, and with the cut at a random place."""
+    rng = _seeded(seed)
+    n, dims = rng.randint(2, 40), rng.choice([1, 1, 1, 2, 2, 2, 3])
+    parts = [_one_kernel(rng, dims, False, ["rbf", "matern", "matern", "rq"]) for _ in range(rng.choice([1, 1, 2]))]
+    kernel = functools.reduce(operator.add, parts).requires_grad_(False)
+    x = _points(rng, n, dims, _log_uniform(rng, -2, 5 - dims)) + rng.choice([0, 0, 2000, 1.7e9])
+    noise = rng.choice([0, _log_uniform(rng, -8, 0), _log_uniform(rng, -3, 0)])
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        cut_finely(monkeypatch, _log_uniform(rng, 0, 4) * (1 if noise else 1e4))
+        prior = GPPriorSampler(kernel, noise, method="split").prepare(x)
+    if prior.base_size * n > _MOST_READ:
+        return "too large to read off"
+    (rows, certificate), truth = root_rows(prior), exact(kernel, x, noise)
+    assert coupling_distance(square_root(rows), rounded(truth)) <= certificate.rms_bound + 2e-7, certificate
+    assert certificate.noise_free or wide_pinsker(square_root(rows), truth) <= certificate.tv_bound, certificate
+    return "rms" if certificate.noise_free else "tv"
+
+
 def draw_everyday(seed, largest=3000):
     """Raises if the problem is refused."""
     rng = _seeded(seed)
@@ -141,9 +163,10 @@ def run(check, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hard", type=int, default=2000)
+    parser.add_argument("--split", type=int, default=500)
     parser.add_argument("--everyday", type=int, default=500)
     parser.add_argument("--first", type=int, default=0, help="seed")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    counts = {check_bound: options.hard, draw_everyday: options.everyday}
+    counts = {check_bound: options.hard, check_split: options.split, draw_everyday: options.everyday}
     sys.exit(bool(sum(run(check, range(options.first, options.first + count)) for check, count in counts.items())))

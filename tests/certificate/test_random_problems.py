@@ -1,6 +1,6 @@
 import pytest
 
-from .problems import check_bound, draw_everyday
+from .problems import check_bound, check_split, draw_everyday
 
 pytestmark = pytest.mark.filterwarnings("ignore:the (noise|dtype)")
 
@@ -9,6 +9,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:the (noise|dtype)")
 def test_the_bound_covers_the_dense_truth(first):
     outcomes = [check_bound(seed) for seed in range(first, first + 60)]
     assert min(outcomes.count("tv"), outcomes.count("rms")) > 10
+
+
+def test_a_splits_bound_covers_the_dense_truth():
+    assert {check_split(seed) for seed in range(210, 222)} >= {"tv", "rms"}
 
 
 def test_no_everyday_problem_is_refused():

@@ -9,6 +9,8 @@ from ...backends.description import BLOCK_SIDES
 from .levels import Level
 from .mixture import Array
 
+_BELOW_NYQUIST = 0.25 * (1 - 1e-15)  # a squared frequency; the highest itself may round down
+
 
 class PeriodicNoise:
     """Each frequency within the ball that touches the lattice's highest takes two base samples.
@@ -24,7 +26,7 @@ class PeriodicNoise:
         radii = self._squares[0]
         for squares in self._squares[1:]:
             radii = radii[..., None] + squares
-        self._half_shape, self._modes = radii.shape, (radii.flatten() < 0.25).nonzero()[:, 0]
+        self._half_shape, self._modes = radii.shape, (radii.flatten() < _BELOW_NYQUIST).nonzero()[:, 0]
         self._amplitudes = self._spectrum(level.gaussians.weights).sqrt_()[:, None]
         self.size = 2 * len(self._modes)
         self._rows = self._rows_of(blocks)
