@@ -5,7 +5,7 @@ from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler
 from gpsample_torch.covariance import spatial
 from gpsample_torch.factors.partial_cholesky import PartialCholesky
-from gpsample_torch.methods import CIQ, Cholesky, LowRank
+from gpsample_torch.methods import CIQ, Cholesky, Split
 from gpsample_torch.methods.table import resolve
 from gpsample_torch.planning.planner import make_plan
 from gpsample_torch.planning.probes import Probes, memory_allowance
@@ -16,18 +16,23 @@ from ..reference import assert_certified, named
 
 
 @torch.no_grad()
-def choice(name, n, draws=1):
+def choice(name, n, draws=1, method="auto"):
     problem = WORKLOADS[name].sampler()._specify(WORKLOADS[name].points(n), draws)[0].problem
-    return make_plan(resolve("auto"), Probes(problem, memory_allowance(problem))).candidates[0].method
+    return make_plan(resolve(method), Probes(problem, memory_allowance(problem))).candidates[0].method
 
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("smooth", None), ("short", "vecchia"), ("field", "vecchia"), ("rough", "nystrom"), ("wide", "nystrom")],
+    [("short", "vecchia"), ("field", "vecchia"), ("rough", "nystrom"), ("wide", "nystrom")],
 )
-def test_each_reference_workload_gets_its_route(name, expected):
-    method = choice(name, 16384)
-    assert method == LowRank() if expected is None else method.preconditioner == expected
+def test_each_reference_workload_gets_its_preconditioner(name, expected):
+    assert choice(name, 16384, method="auto" if WORKLOADS[name].dim > 3 else "ciq").preconditioner == expected
+
+
+@pytest.mark.parametrize("n", [3000, 200_000])
+@pytest.mark.parametrize("name", ["short", "field"])
+def test_fields_in_few_dimensions_are_split(name, n):
+    assert choice(name, n) == Split()
 
 
 def test_many_draws_and_memory_change_the_plan(monkeypatch):
@@ -40,7 +45,7 @@ def test_the_plan_explains_itself_and_repeats():
     w = WORKLOADS["smooth"]
     first, second = (w.sampler().prepare(w.points(3000)).explain() for _ in range(2))
     assert first == second
-    assert first.startswith("LowRank()")
+    assert first.startswith("Split()")
     assert "also considered: Cholesky()" in first
 
 

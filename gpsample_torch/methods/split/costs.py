@@ -23,7 +23,7 @@ from .sites import STRIPS_PER_REACH
 _TORCH_NORMAL, _QUICK_NORMAL, _FILTERED_NODE, _FFT_NODE, _VECTOR_STEP = 360, 70, 170, 450, 90
 # and once:
 _NODE_SET_UP, _MODE_SET_UP, _RANGE_SET_UP, _WINDOW_SET_UP, _SORTED_POINT = 60, 150, 900, 1200, 1500
-_LEVEL_CALLS, _NEAR_CALLS, _STEP_CALLS = 250, 1500, 15  # small torch operations; a level's are for each dimension
+_LEVEL_CALLS, _NEAR_CALLS, _STEP_CALLS = 250, 2000, 35  # small torch operations; a level's are for each dimension
 _WINDOW_OPERATIONS = 1000  # beside its taps
 _UNFUSED_FILTERS = 4  # times as slow
 _POINT_BYTES, _NODE_BYTES, _FFT_BYTES = 200, 22, 40

@@ -19,6 +19,7 @@ Array = NDArray[np.float64]
 LEFT_OUT = 1e-30
 """A bound on the variance of the Gaussians beyond the ends of a mixture."""
 _LAST_LOG_WEIGHT = -80.0  # beyond it the weights fall by a tenth or more a step, or faster than geometrically
+_LEAST_EXPONENT = -200.0  # far below any tolerance, and clear of subnormal numbers, which are slow
 _DECAY = math.log(2)  # of a Matérn kernel in its features, which is 2^-r times a polynomial
 _LONGEST_STEP, _STEP_RATIO = 0.9, 2 ** (-1 / 16)  # steps come from a list, so that a plan is locally constant
 _MATERN_POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, _DECAY], 2.5: [1.0, _DECAY, _DECAY**2 / 3]}
@@ -61,7 +62,8 @@ class Mixture(NamedTuple):
     def at(self, distances: Array | float) -> Array:
         if form := self.closed_form:
             return np.exp2(-np.power(distances, form.power)) * polyval(distances, form.coefficients)
-        return np.exp(np.multiply.outer(np.square(distances), -0.25 / self.scales)) @ self.weights
+        exponents = np.multiply.outer(np.square(distances), -0.25 / self.scales)
+        return np.exp(np.maximum(exponents, _LEAST_EXPONENT, out=exponents), out=exponents) @ self.weights
 
 
 def trapezoid_error(power: float, step: float) -> float:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ...backends.description import BLOCK_SIDES
+from ...backends.description import BLOCK_SIDES, RBF
 from ...certificate.terms import Term
 from ...planning.costs import nominal_seconds
 from ...planning.method import Candidate, Method, Route
@@ -14,7 +14,8 @@ from .budget import Budget
 from .plan import Plan, plan_term, total_cost
 from .route import SplitRoute
 
-_LEAST_CALLS = 3000  # small torch operations, to plan and to set up
+# Small torch operations, to plan and to set up: for a single Gaussian, and for a mixture.
+_GAUSSIAN_CALLS, _MIXTURE_CALLS = 1500, 8000
 # A plan rests on estimates. One that misses its bound is made again with smaller errors, and last with no division.
 _ATTEMPTS = (1, True), (8, True), (8, False)
 _NAME = "the split method"
@@ -40,8 +41,10 @@ class Split(Method):
     """A far part on lattices plus a sparse near part: time and memory in proportion to the points."""
 
     def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
-        too_small = rival < nominal_seconds(probes.covariance, calls=_LEAST_CALLS)
-        return [] if too_small or probes.problem.square_root or not _applies(probes) else self._offers(probes)
+        if probes.problem.square_root or not _applies(probes):
+            return []
+        calls = sum(_GAUSSIAN_CALLS if t.kind == RBF else _MIXTURE_CALLS for t in probes.covariance.radial_terms or [])
+        return [] if rival < nominal_seconds(probes.covariance, calls=calls) else self._offers(probes)
 
     def _offers(self, probes: Probes) -> list[Candidate]:
         plans = probes.once(_plans)

@@ -1,5 +1,6 @@
 """The near part's kernel as a Gaussian times a polynomial in the distance, with a bound on the difference."""
 
+import bisect
 import functools
 import math
 from typing import NamedTuple
@@ -41,9 +42,16 @@ class Profile(NamedTuple):
 
 def reach(near: Mixture, error: float) -> float:
     """A distance from which on the kernel is below `error`. It is one of a list, so that a plan is locally constant."""
-    unit = math.sqrt(near.scales[0])
-    distances = unit * np.arange(8, 321) / 16
-    return float(distances[min(int((near.at(distances) > error).sum()), len(distances) - 1)])
+    unit = math.sqrt(near.scales[0]) / 16
+    return unit * bisect.bisect(range(320), False, lo=8, key=lambda steps: bool(near.at(unit * steps) <= error))
+
+
+@functools.cache
+def _to_powers() -> Array:
+    """Column k holds the coefficients of Chebyshev's polynomial k on [0, 1]."""
+    size = _HIGHEST_DEGREE + 1
+    columns = (Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef.astype(float) for k in range(size))
+    return np.stack([np.pad(column, (0, size - len(column))) for column in columns], 1)
 
 
 @functools.cache
@@ -65,7 +73,7 @@ def fit(near: Mixture, distance: float, error: float) -> Profile:
     misses = np.abs((orthonormal * projections).cumsum(1) - wanted[:, None]).max(0)
     size = 1 + int(np.argmax(misses <= max(error / 2, 2 * misses.min())))
     series = solve_triangular(triangle[:size, :size], projections[:size])
-    return Profile(Chebyshev(series, [0, end]).convert(kind=Polynomial).coef.astype(float), rate, end**2)
+    return Profile(_to_powers()[:size, :size] @ series / end ** np.arange(size), rate, end**2)
 
 
 def error_bound(near: Mixture, profile: Profile) -> float:
