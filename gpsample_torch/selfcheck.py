@@ -15,7 +15,7 @@ from gpytorch import kernels
 from torch import Tensor
 
 from . import ops, validation
-from .methods import CIQ, RFF, Cholesky, Lanczos, LowRank
+from .methods import CIQ, RFF, Cholesky, Lanczos, LowRank, Split
 from .runtime.device import wait_for
 from .sampler import GPPriorSampler
 
@@ -144,10 +144,10 @@ def _random_features(target: _Target) -> str:
 
 
 @torch.no_grad()
-def _large_draw(target: _Target) -> str:
-    """Through the planner, with one vector at a time and far tiles skipped."""
-    kernel, x = _matern(0.03), _normal(4200, 2)
-    prior = target.sampler(kernel, _NOISE, "ciq").prepare(x.to(target.device))
+def _large_draw(target: _Target, method: Any, lengthscale: float) -> str:
+    """Through the planner, with one vector at a time."""
+    kernel, x = _matern(lengthscale), _normal(4200, 2)
+    prior = target.sampler(kernel, _NOISE, method).prepare(x.to(target.device))
     values = prior.sample(base_samples=_normal(prior.base_size).to(target.device))
     test = validation.pooled_chi_square(validation.whiten(values.cpu(), _dense(kernel, x, _NOISE)))
     return f"whitened variance {test.variance:.3f}, {_within('sigmas', abs(test.sigmas), _MOST_SIGMAS)}"
@@ -179,6 +179,7 @@ def checks(backend: str, device: torch.device) -> Iterator[tuple[str, Callable[[
     yield "CIQ without noise", functools.partial(_law_without_noise, target)
     yield "random features", functools.partial(_random_features, target)
     if not target.interpreted:
-        yield "a draw at n = 4,200", functools.partial(_large_draw, target)
+        yield "a draw at n = 4,200", functools.partial(_large_draw, target, "ciq", 0.03)  # far tiles are skipped
+        yield "a split draw at n = 4,200", functools.partial(_large_draw, target, Split(), 0.5)
     for name, dtype in precisions.items():
         yield f"a matvec in {name}", functools.partial(_timing, target, dtype)

@@ -10,6 +10,7 @@ from gpsample_torch import GPPriorSampler, backends
 from gpsample_torch.methods import CIQ, RFF
 
 from ..reference import PRECONDITIONED
+from ..split import cut_finely
 
 
 class RejectMeta(TorchDispatchMode):
@@ -52,13 +53,21 @@ class Syncs:
             return work()
 
 
-ROUTES = {**PRECONDITIONED, "cholesky": "cholesky", "lowrank": "lowrank", "planned": "ciq", "rff": RFF(8)}
+ROUTES = {
+    **PRECONDITIONED,
+    "cholesky": "cholesky",
+    "lowrank": "lowrank",
+    "planned": "ciq",
+    "rff": RFF(8),
+    "split": "split",
+}
 
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("noise", [0.1, 0.0])
-def test_no_tensor_is_made_off_the_inputs_device(route, noise, target):
+def test_no_tensor_is_made_off_the_inputs_device(route, noise, target, monkeypatch):
     backend, device = target
+    cut_finely(monkeypatch, 3 if noise else 1e8, insist=True)
     if backend == "triton" and device == "cpu" and (route not in ("mixed", "vecchia", "rff") or not noise):
         pytest.skip("the interpreter is slow, and these launch no other kernels")
     x = torch.rand(12, 2, dtype=torch.float64, device=device, requires_grad=True)
@@ -69,10 +78,11 @@ def test_no_tensor_is_made_off_the_inputs_device(route, noise, target):
     assert y.device == gradient.device == x.device
 
 
-def test_planning_a_large_problem_stays_on_the_device(device):
+@pytest.mark.parametrize("method", ["auto", "ciq"])
+def test_planning_a_large_problem_stays_on_the_device(method, device):
     x = torch.rand(4200, 2, dtype=torch.float64, device=device)
     with torch.device("meta"), RejectMeta():
-        y = GPPriorSampler("matern32", 0.01, lengthscale=0.01)(x)
+        y = GPPriorSampler("matern32", 0.01, lengthscale=0.01, method=method)(x)
     assert y.device == x.device
 
 

@@ -10,15 +10,37 @@ import torch.distributed as dist
 
 from bench.simulation import as_card
 from gpsample_torch import GPPriorSampler
+from gpsample_torch.covariance.base import Covariance
 from gpsample_torch.methods import CIQ, RFF
 from gpsample_torch.runtime import device
 from tests.reference import KERNELS, PRECONDITIONED, assert_certified, named
+from tests.split import cut_finely, divide_early
 
 
 def assert_same_everywhere(value):
     values = [None] * dist.get_world_size()
     dist.all_gather_object(values, value)
     assert all(other == value for other in values)
+
+
+def share_a_split(group, x, monkeypatch):
+    """With the same plan, the ranks give what one gives alone: on a plane, with repeats, and across a division."""
+    cut_finely(monkeypatch, 3, insist=True)
+    divide_early(monkeypatch)
+    monkeypatch.setattr(Covariance, "points_held", property(lambda self: self.n))
+    crowded = torch.cat([0.5 + 1e-3 * x[:150, :1], x[150:400, :1]])
+    for given, noise in ((x, 0.05), (x[:100].repeat(3, 1), 0.05), (crowded, 0.1)):
+        results, sizes = [], []
+        for team in (group, None):
+            inputs = [t.clone().requires_grad_() for t in (given, x.new_tensor(0.1), x.new_tensor(noise))]
+            options = {"lengthscale": inputs[1], "method": "split", "process_group": team}
+            prior = GPPriorSampler("matern32", inputs[2], **options).prepare(inputs[0])
+            inputs.append(torch.arange(prior.base_size).double().square().sin().requires_grad_())
+            y = prior.rsample(base_samples=inputs[-1])
+            results.append((y, *torch.autograd.grad(y.square().sum(), inputs)))
+            sizes.append(prior._routes[0].route._parts[0]._far._sites.count)
+        torch.testing.assert_close(*results, atol=1e-6, rtol=1e-6)
+        assert sizes[0] < 0.9 * sizes[1]
 
 
 def agree(group):
@@ -52,7 +74,10 @@ def agree(group):
         base = z[:, : shared.base_size]
         torch.testing.assert_close(shared.sample(base_samples=base), alone.sample(base_samples=base), atol=1e-4, rtol=0)
 
-    assert GPPriorSampler("rbf", 0.1, method="lowrank", process_group=group)(x[:1]).shape == (1,)
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        share_a_split(group, many, monkeypatch)
+    for method in ("lowrank", "split"):
+        assert GPPriorSampler("rbf", 0.1, method=method, process_group=group)(x[:1]).shape == (1,)
     shared = GPPriorSampler("rbf", 0.1, process_group=group)
     with pytest.raises(ValueError, match="different points"):
         shared(x + 1e-9 * x * rank)
