@@ -13,7 +13,7 @@ NATIVE := gpsample_torch/backends/_native.abi3.so
 .PHONY: demo test lint compile mutate problems bench figures clean
 
 demo: $(VENV)/.demo $(NATIVE)
-	$(BIN)/python examples/airports.py out/airports.png
+	$(BIN)/python examples/cities.py out/cities.png
 
 test: lint $(NATIVE) $(TRITONS:%=$(VENV)/tritons/%)
 	$(BIN)/python -m pytest -n 2 --dist worksteal
@@ -39,7 +39,7 @@ problems: $(VENV)/.test $(NATIVE)
 
 # Bound threads steady the short timings, but would pin the child processes of the other benchmarks to one core.
 bench: $(VENV)/.bench $(NATIVE)
-	for name in large peers ranks backward rff scaling cards; do $(BIN)/python -m bench.$$name || exit 1; done
+	for name in split large peers ranks backward rff scaling cards; do $(BIN)/python -m bench.$$name || exit 1; done
 	for name in planner matvec small; do OMP_PROC_BIND=true $(BIN)/python -m bench.$$name || exit 1; done
 
 figures: $(VENV)/.demo $(NATIVE)
