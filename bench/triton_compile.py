@@ -35,6 +35,7 @@ KERNELS = {
     "rbf d=3": (3, [kinds.RBF, 0, 3, 0, 1]),
     "matern12 d=10": (10, [kinds.MATERN12, 0, 10, 0, 1]),
     "matern52 d=40": (40, [kinds.MATERN52, 0, 40, 0, 1]),
+    "matern d=2": (4, kinds.table_of([kinds.Factor(kinds.MATERN, 0, 4, 0, 1)], 0.8)),
     "cosine*wendland+spectral": (
         8,
         [kinds.COSINE, 0, 2, 0, 0, kinds.WENDLAND, 0, 2, 1, 1, kinds.SPECTRAL, 2, 6, 6, 1],
@@ -58,12 +59,15 @@ QUICK = {
     "cosine*wendland+spectral float32 r=1",
     "cosine*wendland+spectral dense",
     "matern52 d=40",
+    "matern d=2 float64 r=1",
+    "matern d=2 dense",
     "rbf d=3 dense",
     "12 shifts",
     "r=1",
     "r=5",
     "near d=2 r=1 axis=-1",
     "near d=3 r=9 axis=2",
+    "near table d=3 r=9 axis=2",
     "window d=3 r=1 axis=-1",
 }
 
@@ -99,6 +103,7 @@ def cases(n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
             label, near = f"d={dims} r={count} axis={axis}", (ones(dims, n), starts, ranges, ones(13), ones(count, n))
             window = zeros[: 9 * dims].view(dims, 9), zeros, ones(dims, n), 9 * (1 + (axis == 0))
             yield f"near {label}", bound(BACKEND.near_product, *near, 1.0, 9.0, 1 + (axis < 0), axis, 0, len(ranges))
+            yield f"near table {label}", bound(BACKEND.near_product, *near, 1.0, 9.0, 0, axis, 0, len(ranges))
             yield f"window {label}", bound(BACKEND.interpolate, ones(count, 9, side**dims), *window, 0.3, 1.0, axis)
 
 

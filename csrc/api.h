@@ -7,7 +7,7 @@ namespace gpsample {
 using Index = int64_t;
 
 // These two mirror gpsample_torch/backends/description.py, which gives the formulas.
-enum Kind : int32_t { RBF, MATERN12, MATERN32, MATERN52, RQ, LINEAR, CONSTANT, COSINE, WENDLAND, SPECTRAL };
+enum Kind : int32_t { RBF, MATERN12, MATERN32, MATERN52, RQ, LINEAR, CONSTANT, COSINE, WENDLAND, SPECTRAL, MATERN };
 struct Factor {
   int32_t kind, start, width, slot, ends_term;
 };
@@ -17,6 +17,7 @@ struct Kernel {
   const Factor* factors;
   int factor_count;
   const double* params;  // (batch, param_count)
+  const double* lookup;  // for a MATERN factor
   Index param_count, batch, dims;
   bool single;  // the features are float, not double
 };

@@ -49,6 +49,20 @@ static void differentiate(const Factor& factor, const double* shape, const doubl
   }
 }
 
+static void differentiate_matern(const Lookup lookup, const Factor& factor, const double* rows,
+                                 const double* const* cols, Derivatives& out) {
+  constexpr int W = LANES<double>;
+  for (int j = 0; j < GROUP; ++j) {
+    Doubles s = splat(Traits<double>::tiny);
+    for (Index d = factor.start, fine = d + factor.width / 2; fine < factor.start + factor.width; ++d, ++fine) {
+      const Doubles gap = (load(rows + d * W) - cols[j][d]) + (load(rows + fine * W) - cols[j][fine]);
+      s += gap * gap;
+    }
+    out.value[j] = lookup.value(s);
+    out.slope[j] = 2 * lookup.derivative(s);
+  }
+}
+
 // Component q of a spectral factor, between the rows and one column.
 struct Wave {
   Doubles gap, envelope, carrier;
@@ -93,6 +107,7 @@ static void add_term(const Kernel& kernel, const double* params, int first, int 
     const double* shape = params + factor.slot + 1;
     const auto action = [&](auto tag) { differentiate<decltype(tag)::kind>(factor, shape, rows, cols, parts[f]); };
     if (factor.kind == SPECTRAL) evaluate_spectral(factor, rows, cols, parts[f]);
+    else if (factor.kind == MATERN) differentiate_matern({kernel.lookup}, factor, rows, cols, parts[f]);
     else with_kind(factor.kind, action);
   }
   for (int f = first; f <= last; ++f) {

@@ -43,8 +43,9 @@ int to_kernel(PyObject* object, void* target) {
   const char* table;
   Py_ssize_t bytes;
   int single;
-  if (!PyArg_ParseTuple(object, "y#O&LLLp", &table, &bytes, to_address, &kernel.params, &kernel.param_count,
-                        &kernel.batch, &kernel.dims, &single))
+  PyObject* owner;
+  if (!PyArg_ParseTuple(object, "y#O&O&LLLpO", &table, &bytes, to_address, &kernel.params, to_address, &kernel.lookup,
+                        &kernel.param_count, &kernel.batch, &kernel.dims, &single, &owner))
     return 0;
   kernel.factors = reinterpret_cast<const Factor*>(table);
   kernel.factor_count = int(bytes / sizeof(Factor));

@@ -1,6 +1,7 @@
 // The product with a short-range kernel, over ranges of neighbours. Each pair is visited once.
 #pragma once
 #include "elementary.h"
+#include "lookup.h"
 
 namespace gpsample::ISA {
 
@@ -25,15 +26,38 @@ INLINE Span later_points(const NearArgs& args, Index tile, Index strip) {
   return {larger(range[0], args.starts[tile + 1]), smaller(range[1], args.n)};
 }
 
+INLINE void from_polynomial(const NearArgs& args, const Doubles* squares, Doubles limit, Doubles* entries,
+                            Doubles* radii) {
+  Doubles factors[NEAR_ROWS];
+  UNROLL for (int i = 0; i < NEAR_ROWS; ++i) {
+    const auto inside = squares[i] < limit;
+    const Doubles square = inside ? squares[i] : splat(1.0);
+    radii[i] = square_root<double>(square);
+    entries[i] = inside ? exp2_negative<double>(args.power == 2 ? square : radii[i]) : Doubles{};
+    factors[i] = splat(args.coefficients[args.degree]);
+  }
+  for (Index k = args.degree - 1; k >= 0; --k) {
+    UNROLL for (int i = 0; i < NEAR_ROWS; ++i) factors[i] = factors[i] * radii[i] + args.coefficients[k];
+  }
+  UNROLL for (int i = 0; i < NEAR_ROWS; ++i) entries[i] *= factors[i];
+}
+
+INLINE void from_table(const NearArgs& args, const Doubles* squares, Doubles limit, Doubles* entries, Doubles* radii) {
+  const Lookup lookup{args.coefficients};
+  UNROLL for (int i = 0; i < NEAR_ROWS; ++i) {
+    entries[i] = squares[i] < limit ? lookup.value(squares[i]) : Doubles{};
+    radii[i] = splat(1.0);
+  }
+}
+
 // Adds the pairs of some rows and their neighbours to `sums`, whose column `origin` is at address zero.
 template <int DIMS, bool SLOPE, bool SINGLE>
 static void near_rows(const NearArgs& args, Index tile, Index row, const double* vectors, Index count, double* sums,
                       Index stride, Index origin) {
   constexpr int W = LANES<double>, ROWS = NEAR_ROWS;
   if constexpr (SINGLE) count = 1;
-  const Index n = args.n, rows = smaller(ROWS, args.starts[tile + 1] - row), degree = args.degree;
-  const double rate = args.rate, *coefficients = args.coefficients;
-  const bool gaussian = args.power == 2;
+  const Index n = args.n, rows = smaller(ROWS, args.starts[tile + 1] - row);
+  const double rate = args.rate;
   double here[DIMS][ROWS], mine[SINGLE ? 1 : NEAR_PANEL][ROWS];
   Doubles totals[SINGLE ? 1 : NEAR_PANEL][ROWS];
   UNROLL for (int i = 0; i < ROWS; ++i) {
@@ -47,25 +71,17 @@ static void near_rows(const NearArgs& args, Index tile, Index row, const double*
     const Span span = strip < 0 ? Span{args.starts[tile], args.starts[tile + 1]} : later_points(args, tile, strip);
     for (Index j = span.begin; j < span.end; j += W) {
       const Doubles limit = lane_numbers() < double(span.end - j) ? splat(args.limit) : Doubles{};
-      Doubles there[DIMS], entries[ROWS], radii[ROWS], factors[ROWS];
+      Doubles there[DIMS], squares[ROWS], entries[ROWS], radii[ROWS];
       UNROLL for (int d = 0; d < DIMS; ++d) there[d] = load_at_most(args.points + d * n + j, n - j);
       UNROLL for (int i = 0; i < ROWS; ++i) {
-        Doubles square = {};
         UNROLL for (int d = 0; d < DIMS; ++d) {
           const Doubles gap = here[d][i] - there[d];
-          square = d ? square + gap * gap : gap * gap;
+          squares[i] = d ? squares[i] + gap * gap : gap * gap;
         }
-        square = square * rate + Traits<double>::tiny;
-        const auto inside = square < limit;
-        square = inside ? square : splat(1.0);
-        radii[i] = square_root<double>(square);
-        entries[i] = inside ? exp2_negative<double>(gaussian ? square : radii[i]) : Doubles{};
-        factors[i] = splat(coefficients[degree]);
+        squares[i] = squares[i] * rate + Traits<double>::tiny;
       }
-      for (Index k = degree - 1; k >= 0; --k) {
-        UNROLL for (int i = 0; i < ROWS; ++i) factors[i] = factors[i] * radii[i] + coefficients[k];
-      }
-      UNROLL for (int i = 0; i < ROWS; ++i) entries[i] *= factors[i];
+      if (args.power) from_polynomial(args, squares, limit, entries, radii);
+      else from_table(args, squares, limit, entries, radii);
       if constexpr (SLOPE) {
         const double* along = args.points + args.axis * n;
         const Doubles others = load_at_most(along + j, n - j);

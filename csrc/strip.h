@@ -1,6 +1,7 @@
 // Kernel entries, a strip of STRIP rows at a time, into a buffer that stays in the first cache.
 #pragma once
 #include "elementary.h"
+#include "lookup.h"
 
 namespace gpsample::ISA {
 
@@ -46,7 +47,7 @@ template <int K> struct KindTag {
   static constexpr int kind = K;
 };
 
-// For all but SPECTRAL, which is no function of one sum.
+// For all but SPECTRAL and MATERN, which are no functions of the plain squared distance.
 template <class Action> INLINE void with_kind(int kind, Action action) {
   switch (kind) {
     case RBF: return action(KindTag<RBF>{});
@@ -96,6 +97,21 @@ static void fill_spectral(Index components, const T* const* rows, const T* cols,
   }
 }
 
+template <class T>
+static void fill_matern(const Lookup lookup, Index axes, const T* const* rows, const T* cols, Index dims, Index count,
+                        T* __restrict out, Index stride) {
+  constexpr int W = LANES<T>;
+  for (Index j = 0; j < count; j += W, cols += W * dims) {
+    Vec<T> sum[STRIP] = {};
+    for (Index d = 0; d < axes; ++d)
+      UNROLL for (int i = 0; i < STRIP; ++i) {
+        const Vec<T> gap = (load(cols + d * W) - rows[i][d]) + (load(cols + (axes + d) * W) - rows[i][axes + d]);
+        sum[i] += gap * gap;
+      }
+    UNROLL for (int i = 0; i < STRIP; ++i) store(out + i * stride + j, lookup.value(sum[i]));
+  }
+}
+
 // One batch item's kernel, with the points that index its rows.
 template <class T> struct Strips {
   const Kernel& kernel;
@@ -139,6 +155,8 @@ template <class T> struct Strips {
     for (int i = 0; i < STRIP; ++i) rows[i] = points + smaller(row + i, point_count - 1) * kernel.dims + factor.start;
     cols += factor.start * LANES<T>;
     if (factor.kind == SPECTRAL) return fill_spectral<T>(factor.width / 3, rows, cols, kernel.dims, count, out, stride);
+    if (factor.kind == MATERN)
+      return fill_matern<T>({kernel.lookup}, factor.width / 2, rows, cols, kernel.dims, count, out, stride);
     T shape[shape_count(WENDLAND)];
     for (int k = 0; k < shape_count(factor.kind); ++k) shape[k] = T(params[factor.slot + 1 + k]);
     with_kind(factor.kind, [&](auto tag) {

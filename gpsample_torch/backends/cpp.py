@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .description import order_of
 from .interface import Backend, register
+from .lookup_torch import lookup_of
 
 _native = importlib.import_module("._native", __package__)
 
@@ -17,9 +19,11 @@ INSTRUCTION_SETS = tuple(name for name in ("avx512", "avx2", "portable") if _nat
 
 
 def _kernel(features: Tensor, params: Tensor, table: list[int]) -> tuple[Any, ...]:
-    packed = struct.pack(f"{len(table)}i", *table)
-    batch, _, dims = features.shape
-    return packed, params.data_ptr(), params.shape[-1], batch, dims, features.dtype == torch.float32
+    """The lookup table comes last once more, which keeps it alive."""
+    factors, lookup = table[: len(table) - (order_of(table) > 0)], lookup_of(table, params)
+    (batch, _, dims), single = features.shape, features.dtype == torch.float32
+    packed = struct.pack(f"{len(factors)}i", *factors)
+    return packed, params.data_ptr(), lookup.data_ptr(), params.shape[-1], batch, dims, single, lookup
 
 
 class _Launchers:

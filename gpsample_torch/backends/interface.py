@@ -11,7 +11,17 @@ from torch import Tensor
 
 from ..runtime.device import DeviceProfile
 from . import local_torch
-from .description import BLOCK_SIDES, LARGEST_RADIUS, MAX_FACTORS, RBF, SHAPE_PARAMETERS, SPECTRAL, factors_of
+from .description import (
+    BLOCK_SIDES,
+    LARGEST_RADIUS,
+    MATERN,
+    MAX_FACTORS,
+    RBF,
+    SHAPE_PARAMETERS,
+    SPECTRAL,
+    factors_of,
+    order_of,
+)
 
 _MANY_NORMALS = 2**19
 
@@ -55,6 +65,7 @@ class Backend:
 
     The product with the entries 2^-(s^power) p(s) for s^2 < limit, where s^2 is `rate` times the squared distance, and
     p has these coefficients. Unless `axis` is -1, each is times the row's coordinate less the column's, over s.
+    With a `power` of 0 the entries come from s^2 and a table of `linalg.lookup`, and none is divided by s.
     Tile t is the points from starts[t] to starts[t + 1]. Its ranges, in int32, are disjoint and hold all their
     neighbours. The result is the share of the tiles from `first` to `last`."""
     interpolate: Callable[..., Tensor] = local_torch.interpolate
@@ -129,8 +140,9 @@ def _table_fits(table: Sequence[int], dims: int, slots: int) -> bool:
     return (
         0 < len(factors) <= MAX_FACTORS
         and factors[-1].ends_term == 1
-        and all(RBF <= f.kind <= SPECTRAL and 0 <= f.start <= f.start + f.width <= dims for f in factors)
+        and all(RBF <= f.kind <= MATERN and 0 <= f.start <= f.start + f.width <= dims for f in factors)
         and all(0 <= f.slot < slots - SHAPE_PARAMETERS.get(f.kind, 0) for f in factors)
+        and all(f.width % 2 == 0 and 0 < order_of(table) < math.inf for f in factors if f.kind == MATERN)
         and all(f.width % 3 == 0 for f in factors if f.kind == SPECTRAL)
     )
 
@@ -237,7 +249,7 @@ def _near_product(
         _expect(tensor, shape, points)
     _expect(starts, (tiles + 1,), points, torch.int64)
     _expect(ranges, (tiles, ranges.shape[1], 2), points, torch.int32)
-    if not (int(dims) in BLOCK_SIDES and power in (1, 2) and -1 <= axis < dims and 0 <= first <= last <= tiles):
+    if not (int(dims) in BLOCK_SIDES and power in (0, 1, 2) and -1 <= axis < dims and 0 <= first <= last <= tiles):
         raise ValueError("the power, the axis or the tiles do not fit the points")
     return vectors.new_empty(vectors.shape)
 

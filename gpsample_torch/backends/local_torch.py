@@ -8,6 +8,7 @@ from torch import Tensor
 from ..runtime.chunks import spans
 from ..runtime.device import profile_of
 from .description import BLOCK_SIDES, NEAR_TILE
+from .lookup_torch import look_up
 
 _RUN = 16  # neighbours that are taken with a tile at once
 _TINY = 1e-280  # keeps a point's distance from itself above zero, to divide by
@@ -17,6 +18,9 @@ def near_entries(gaps: Tensor, coefficients: Tensor, rate: float, limit: float, 
     """From the differences (d, ...) of rows and columns."""
     squares = gaps.square().sum(0).mul_(rate).add_(_TINY)
     outside = squares >= limit
+    if not power:
+        entries = look_up(coefficients, squares).masked_fill_(outside, 0)
+        return entries if axis < 0 else entries.mul_(gaps[axis])
     radii, entries = squares.masked_fill_(outside, 1).sqrt(), torch.zeros_like(squares)
     for coefficient in coefficients.flip(0):
         torch.addcmul(coefficient, entries, radii, out=entries)

@@ -9,8 +9,22 @@ from torch import Tensor
 from ..linalg.msminres import minres_step
 from ..runtime.chunks import SMALLEST_SIDE, spans, tile_entries, tile_side
 from ..runtime.device import profile_of
-from .description import CONSTANT, COSINE, LINEAR, MATERN12, MATERN32, RBF, RQ, SPECTRAL, WENDLAND, Factor, factors_of
+from .description import (
+    CONSTANT,
+    COSINE,
+    LINEAR,
+    MATERN,
+    MATERN12,
+    MATERN32,
+    RBF,
+    RQ,
+    SPECTRAL,
+    WENDLAND,
+    Factor,
+    factors_of,
+)
 from .interface import Backend
+from .lookup_torch import look_up, lookup_of
 
 _LN2 = math.log(2)
 
@@ -55,7 +69,15 @@ def _spectral(rows: Tensor, cols: Tensor) -> Tensor:
     return total
 
 
-def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tensor:
+def _refined_squares(rows: Tensor, cols: Tensor) -> Tensor:
+    total = rows.new_zeros(*rows.shape[:2], cols.shape[1])
+    for some, others in zip(*(side.unflatten(-1, (2, -1)).unbind(-1) for side in (rows, cols)), strict=True):
+        gaps = (some[:, :, None, 0] - others[:, None, :, 0]) + (some[:, :, None, 1] - others[:, None, :, 1]).detach()
+        total = total.addcmul(gaps, gaps)
+    return total
+
+
+def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tensor:
     columns = slice(factor.start, factor.start + factor.width)
     rows, cols = rows[..., columns], cols[..., columns]
     if factor.kind == CONSTANT:
@@ -65,6 +87,8 @@ def _factor(factor: Factor, rows: Tensor, cols: Tensor, params: Tensor) -> Tenso
         return (rows.double() @ cols.double().mT).to(rows.dtype)
     if factor.kind == SPECTRAL:
         return _spectral(rows, cols)
+    if factor.kind == MATERN:
+        return look_up(lookup_of(table, params), _refined_squares(rows, cols).double()).to(rows.dtype)
     r = distances(rows, cols)
     if factor.kind == COSINE:
         return torch.cos(math.tau * r)
@@ -88,7 +112,7 @@ def _entries(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Te
     terms: list[Tensor] = []
     starts_term = True
     for factor in factors_of(table):
-        value = _factor(factor, rows, cols, params) * params[:, factor.slot, None, None]
+        value = _factor(factor, rows, cols, params, table) * params[:, factor.slot, None, None]
         terms.append(value if starts_term else terms.pop() * value)
         starts_term = bool(factor.ends_term)
     return sum(terms[1:], terms[0])

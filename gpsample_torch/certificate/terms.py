@@ -23,6 +23,15 @@ class Term(NamedTuple):
         return Term(name, *(size and factor * size for size in self[1:]))
 
 
+def by_name(terms: Sequence[Term]) -> list[Term]:
+    """Those of one name, added up."""
+    totals: dict[str, Term] = {}
+    for term in terms:
+        known = totals.get(term.name, Term(term.name))
+        totals[term.name] = Term(term.name, *(float(a + b) for a, b in zip(known[1:], term[1:], strict=True)))
+    return list(totals.values())
+
+
 def total_variation(terms: Sequence[Term]) -> float:
     """F / (sqrt(8) (1 - F)) for the summed whitened norms F, plus the known distances."""
     size = sum(term.whitened for term in terms)

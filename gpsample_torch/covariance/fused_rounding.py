@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..backends.description import CONSTANT, COSINE, LINEAR, MATERN12, RQ, WENDLAND, Factor
+from ..backends.description import CONSTANT, COSINE, LINEAR, MATERN, MATERN12, RQ, WENDLAND, Factor
 from ..certificate.rounding import UNIT_ROUNDOFF
+from ..linalg.lookup import LOWEST_OCTAVE, matern_lookup
 from .base import Rounding
 
 _PROFILE_ROUNDINGS = 24  # of a factor's value, beside one for each of its features
 _POWER_ROUNDINGS = 4  # and for each unit of a Wendland factor's exponent
 _FEATURE_ERROR = 2.05 * UNIT_ROUNDOFF  # of its size: one rounding to centre it, and one to scale it
+_RESOLVED = 2.0 ** (LOWEST_OCTAVE // 2 + 54)  # with no smaller feature, every distance is zero or within the table
 _SMOOTH = math.sqrt(2 * math.log(2))  # sqrt(2 - 2 k(r)) / r is at most this for RBF, and less for Matérn 3/2 and 5/2
 
 
@@ -25,12 +27,14 @@ def _effects(factor: Factor, params: Tensor, radius: Tensor) -> tuple[Tensor, Te
         steepened = gap * (2 * params[:, factor.slot + 1]).sqrt()
         return steepened, steepened / 2
     if factor.kind == WENDLAND:
-        power, has_kink = params[:, factor.slot + 1], params[:, factor.slot + 2] == 0
+        power, has_kink = params[:, factor.slot + 1], params[:, factor.slot + 2] != params[:, factor.slot + 1]
         return power * gap, torch.where(has_kink, (power * gap).sqrt(), (power + 1) / 2 * gap)
     return gap, _SMOOTH / 2 * gap
 
 
-def rounding_of(factors: Sequence[Factor], points: Tensor, params: Tensor, radii: Mapping[int, Tensor]) -> Rounding:
+def rounding_of(
+    factors: Sequence[Factor], points: Tensor, params: Tensor, radii: Mapping[int, Tensor], order: float
+) -> Rounding:
     """Relative errors add over the factors of a product, which also covers a sum of products."""
     roundings = sum(_PROFILE_ROUNDINGS + factor.width for factor in factors)
     arithmetic, moved = params.new_full(params.shape[:1], roundings * UNIT_ROUNDOFF), []
@@ -38,6 +42,10 @@ def rounding_of(factors: Sequence[Factor], points: Tensor, params: Tensor, radii
         if factor.kind == CONSTANT or (factor.kind == LINEAR and place not in radii):
             continue  # its features err relatively, which counts as arithmetic
         own = points if factor.width == points.shape[-1] else points[..., factor.start : factor.start + factor.width]
+        if factor.kind == MATERN:  # its features are exact
+            lookup, unresolved = matern_lookup(order), ((own != 0) & (own.abs() < _RESOLVED)).flatten(1).any(1)
+            arithmetic += unresolved.double() * (lookup.error_below - lookup.error) + lookup.error
+            continue
         radius = (radii[place] if place in radii else torch.linalg.vector_norm(own, dim=-1)).amax(-1)
         moved.append(_effects(factor, params, radius))
         if factor.kind == WENDLAND:

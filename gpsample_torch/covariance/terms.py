@@ -1,6 +1,7 @@
 """Named and GPyTorch kernels, rewritten as the sums of products that the back ends fuse."""
 
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -14,9 +15,11 @@ from ..backends.description import (
     CONSTANT,
     COSINE,
     LINEAR,
+    MATERN,
     MATERN12,
     MATERN32,
     MATERN52,
+    MATERN_ORDERS,
     MAX_FACTORS,
     RBF,
     RQ,
@@ -24,8 +27,11 @@ from ..backends.description import (
     WENDLAND,
 )
 from ..checks import FINITE, NON_NEGATIVE, POSITIVE, Inspection
+from .exact_features import exact_features
 
-NAMED_KERNELS = {"rbf": RBF, "matern12": MATERN12, "matern32": MATERN32, "matern52": MATERN52}
+NAMED_KERNELS = {"rbf": RBF, "matern12": MATERN12, "matern32": MATERN32, "matern52": MATERN52, "spherical": WENDLAND}
+SHAPE_NAMES = {"matern": "nu", "rq": "alpha"}
+KERNEL_NAMES = (*NAMED_KERNELS, *SHAPE_NAMES)
 
 # From distance in lengthscales to the back ends' base-2 features.
 _LOG2E = 1 / math.log(2)
@@ -35,6 +41,7 @@ _STRETCH = {
     MATERN32: math.sqrt(3) * _LOG2E,
     MATERN52: math.sqrt(5) * _LOG2E,
 }
+_SPHERICAL = (2, 0.5, 0, 0)  # (1 - r)^2 (1 + r / 2)
 _MOST_TASKS = 256  # each is a feature, so with more a kernel's own lookup is faster
 
 
@@ -49,6 +56,8 @@ class Piece(NamedTuple):
     """(..., n). For features that come from angles, the size that their rounding errors scale with."""
     constants: Tensor | None = None
     """(..., 4), the shape of a Wendland factor."""
+    order: float = 0.0
+    """Of a Matérn factor that has no kind of its own."""
 
 
 Terms = list[list[Piece]]
@@ -63,7 +72,7 @@ def _centred(x: Tensor) -> Tensor:
     return x - x.narrow(-2, 0, min(1, x.shape[-2]))
 
 
-def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor) -> Piece:
+def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor, order: float = 0.0) -> Piece:
     if lengthscale.ndim and (
         lengthscale.shape[-1] not in (1, x.shape[-1]) or lengthscale.shape[-2:-1] not in ((), (1,))
     ):
@@ -71,6 +80,8 @@ def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor) -> Piece:
             f"lengthscale has shape {tuple(lengthscale.shape)}, but x has d = {x.shape[-1]}: "
             "give a number, or the shape (d,) or (*batch, 1, 1 or d)"
         )
+    if kind == MATERN:
+        return Piece(kind, exact_features(x, math.sqrt(2 * order) * _LOG2E / lengthscale), weight, order=order)
     return Piece(kind, _centred(x) * (lengthscale.reciprocal() * _STRETCH.get(kind, 1.0)), weight)
 
 
@@ -95,15 +106,31 @@ def _may_be_negative(constraint: Any) -> bool:
     return type(constraint) is not constraints.Positive and bool(constraint.lower_bound.min() < 0)
 
 
-def named_terms(name: str, x: Tensor, lengthscale: Tensor, outputscale: Tensor) -> Terms:
-    return [[_radial(NAMED_KERNELS[name], x, lengthscale, outputscale)]]
+def _rational_quadratic(x: Tensor, lengthscale: Tensor, weight: Tensor, alpha: Tensor) -> Piece:
+    stretched = lengthscale * (2 * (alpha[..., None, None] if alpha.ndim else alpha)).sqrt()
+    return _radial(RQ, x, stretched, weight)._replace(alpha=alpha)
+
+
+def named_terms(name: str, x: Tensor, lengthscale: Tensor, outputscale: Tensor, shape: Any = None) -> Terms:
+    """`shape` is the number nu, or the tensor alpha."""
+    if name == "rq":
+        return [[_rational_quadratic(x, lengthscale, outputscale, shape)]]
+    if name == "matern":
+        kind = next((kind for kind, order in MATERN_ORDERS.items() if order == shape), MATERN)
+        return [[_radial(kind, x, lengthscale, outputscale, shape)]]
+    piece = _radial(NAMED_KERNELS[name], x, lengthscale, outputscale)
+    if name != "spherical":
+        return [[piece]]
+    if x.shape[-1] > 3:
+        raise ValueError(f'the spherical kernel is no covariance in {x.shape[-1]} dimensions: use "matern12" beyond 3')
+    return [[piece._replace(constants=torch.stack([x.new_full((), value) for value in _SPHERICAL]))]]
 
 
 class _Translator:
     """One method for each GPyTorch class, with GPyTorch's own formulas."""
 
     def __init__(self, inspection: Inspection) -> None:
-        self.inspection = inspection
+        self.inspection, self._values = inspection, dict[tuple[int, str], Tensor]()
         self.one = inspection.take("one", 1.0, POSITIVE)
 
     def terms(self, kernel: Any, x: Tensor, select: bool = True) -> Terms:
@@ -120,11 +147,14 @@ class _Translator:
         return RULES[type(kernel)](self, kernel, x)
 
     def value(self, kernel: Any, name: str, rule: str = POSITIVE) -> Tensor:
-        """The constraint is applied in float64, so the result is that of kernel.double()."""
+        """The constraint is applied in float64, so the result is that of kernel.double(). Each is read once."""
+        if (id(kernel), name) in self._values:
+            return self._values[id(kernel), name]
         raw, constraint = getattr(kernel, f"raw_{name}").double(), getattr(kernel, f"raw_{name}_constraint")
         if type(constraint) is not constraints.Positive:  # its bounds take part in the arithmetic
             constraint = copy.deepcopy(constraint).double()
-        return self.inspection.take(f"the kernel's {name}", constraint.transform(raw), rule)
+        value = self.inspection.take(f"the kernel's {name}", constraint.transform(raw), rule)
+        return self._values.setdefault((id(kernel), name), value)
 
     def rbf(self, kernel: Any, x: Tensor) -> Terms:
         return [[_radial(RBF, x, self.value(kernel, "lengthscale"), self.one)]]
@@ -134,9 +164,9 @@ class _Translator:
         return [[_radial(kind, x, self.value(kernel, "lengthscale"), self.one)]]
 
     def rq(self, kernel: Any, x: Tensor) -> Terms:
-        alpha = self.value(kernel, "alpha")
-        piece = _radial(RQ, x, self.value(kernel, "lengthscale") * (2 * alpha[..., None]).sqrt(), self.one)
-        return [[piece._replace(alpha=alpha[..., 0])]]
+        return [
+            [_rational_quadratic(x, self.value(kernel, "lengthscale"), self.one, self.value(kernel, "alpha")[..., 0])]
+        ]
 
     def periodic(self, kernel: Any, x: Tensor) -> Terms:
         """An RBF on the points of a circle, whose squared chord is 4 sin^2 of half the angle."""
@@ -235,10 +265,11 @@ RULES: dict[type, Callable[[_Translator, Any, Tensor], Terms]] = {
 }
 
 
-def gpytorch_terms(kernel: Any, x: Tensor, inspection: Inspection) -> Terms | None:
-    """None if some part of the kernel has no fused form."""
+def gpytorch_terms(kernel: Any, x: Tensor, inspection: Inspection) -> tuple[Terms, Callable[[Tensor], Terms]] | None:
+    """And a way to get them for other points. None if some part of the kernel has no fused form."""
+    translator = _Translator(inspection)
     try:
-        terms = _Translator(inspection).terms(kernel, x)
+        terms = translator.terms(kernel, x)
     except _NotFusedError:
         return None
-    return terms if 0 < sum(map(len, terms)) <= MAX_FACTORS else None
+    return (terms, functools.partial(translator.terms, kernel)) if 0 < sum(map(len, terms)) <= MAX_FACTORS else None

@@ -28,6 +28,7 @@ from .noise import noise_gradient
 
 # Past these, the D that the lemma asks for is refused: any other method is cheaper by far.
 _MOST_FEATURES, _MOST_EVALUATIONS = 2**25, 2**34
+_MOST_TURNS = 2.0**50  # of a phase, past which it has no fraction
 _TILE = 512  # points by waves, in the backward pass
 _ROOM_FOR_ROUNDING = 2e-4  # more features than the lemma asks for, as a share
 _MOST_NUCLEAR = 2.0  # two covariances of equal trace are no further apart
@@ -51,13 +52,13 @@ class RFF(Method):
         return RFFRoute(problem, self)
 
 
-def _frequencies(kind: int, params: Tensor, count: int, dims: int, seed: int) -> Tensor:
+def _frequencies(kind: int, order: float, params: Tensor, count: int, dims: int, seed: int) -> Tensor:
     """From the spectral density, in turns per unit of feature. Each kernel is a scale mixture of Gaussians."""
     generator = set_up_generator(params.device, Stream.FREQUENCIES + seed)
     normal = params.new_empty(count, dims).normal_(generator=generator) / math.tau
     if kind == RBF:
         return normal * math.sqrt(2 * math.log(2))
-    shape = params[1] if kind == RQ else params.new_full((), MATERN_ORDERS[kind])
+    shape = params[1] if kind == RQ else params.new_full((), MATERN_ORDERS.get(kind, order))
     # torch.distributions takes no generator. This is the differentiable sampler behind its Gamma.
     gamma = torch._standard_gamma(shape.expand(count, 1), generator)
     return normal * ((2 * gamma).sqrt() if kind == RQ else math.log(2) * (2 * gamma).rsqrt())
@@ -66,7 +67,7 @@ def _frequencies(kind: int, params: Tensor, count: int, dims: int, seed: int) ->
 class RFFRoute(Route):
     def __init__(self, problem: Problem, options: RFF) -> None:
         covariance, n = problem.covariance, problem.covariance.n
-        if not (isinstance(covariance, FusedCovariance) and covariance.is_radial and not covariance.periodic_radii):
+        if not (isinstance(covariance, FusedCovariance) and covariance.is_radial and not covariance.is_periodic):
             raise ValueError(
                 "random Fourier features need a kernel with a known spectral density, which is one scaled RBF, "
                 'Matérn or RQ kernel: use method="auto" for this one'
@@ -93,7 +94,10 @@ class RFFRoute(Route):
         covariance, summary = self._covariance, self.problem.summary
         n, dims = covariance.points.shape[1:]
         # A phase is right to a few roundings of its largest term.
-        turns = covariance.read((self._waves.abs() @ covariance.points[0].abs().amax(0)).mean()) + 1
+        phases = self._waves.abs() @ covariance.points[0].abs().amax(0) + 1
+        turns, most = covariance.read(torch.stack([phases.mean(), phases.max()]))
+        if not most < _MOST_TURNS:
+            raise CertificationError('the kernel is too rough for random features in float64: use method="auto"')
         rounding = 2 * (math.tau * (dims + 6) * UNIT_ROUNDOFF * turns + summation_error(self._features))
         deviation = math.sqrt(8 * math.log(n / math.sqrt(FAILURE_PROBABILITY)) / self._features)
         whitened = n * self._scale / summary.least_noise if summary.least_noise else math.inf
@@ -118,7 +122,7 @@ class RFFRoute(Route):
 
     def _draw_waves(self, params: Tensor) -> Tensor:
         kind, dims = self._covariance.factors[0].kind, self._covariance.points.shape[-1]
-        return _frequencies(kind, params, self._features // 2, dims, self._seed)
+        return _frequencies(kind, self._covariance.order, params, self._features // 2, dims, self._seed)
 
     def draw(self, base: Tensor, keep: bool) -> Outcome:
         covariance, noise = self._covariance, self.problem.noise

@@ -10,8 +10,8 @@ import torch
 from gpytorch import kernels
 
 from gpsample_torch import GPPriorSampler
+from gpsample_torch.linalg.mixture import LEFT_OUT
 from gpsample_torch.methods.split import budget, levels, part
-from gpsample_torch.methods.split.mixture import LEFT_OUT
 
 from ..exact import exact, rounded
 from ..reference import coupling_distance, pinsker

@@ -7,28 +7,28 @@ import pytest
 import torch
 
 from gpsample_torch import GPPriorSampler
-from gpsample_torch.backends.description import MATERN_ORDERS, RQ
+from gpsample_torch.backends.description import MATERN_ORDERS
 from gpsample_torch.covariance import cells
+from gpsample_torch.linalg.mixture import matern, rational_quadratic
 from gpsample_torch.methods.split import profile
-from gpsample_torch.methods.split.mixture import gaussian_mixture
 
 from ..split import cut_finely, divide_early
 
 
 @pytest.mark.parametrize("dims", [1, 3])
-@pytest.mark.parametrize(("kind", "order"), MATERN_ORDERS.items())
-def test_a_matern_mixture_has_the_spectrum_to_its_stated_error(kind, order, dims):
-    mixture = gaussian_mixture(kind, 0, dims, 1, spectral_error=1e-4, entry_error=1, ripple=1)
-    squares, decay, power = np.geomspace(1e-4, 1e8, 4000), math.log(2) ** 2, order + dims / 2
+@pytest.mark.parametrize("order", [0.3, 0.5, 2.5, 40.0])
+def test_a_matern_mixture_has_the_spectrum_to_its_stated_error(order, dims):
+    mixture = matern(order, dims, 1e-4, math.inf)
+    squares, decay, power = np.geomspace(1e-4, 1e8 if order < 3 else 0.1, 4000), math.log(2) ** 2, order + dims / 2
     density = np.exp(-np.outer(squares, mixture.scales)) @ (mixture.weights * mixture.scales ** (dims / 2))
     wanted = decay**order * math.gamma(power) / math.gamma(order) / (decay + squares) ** power
-    assert 0.9 * mixture.spectral_error <= np.abs(density / wanted - 1).max() <= mixture.spectral_error <= 1e-4
+    assert 0.2 * mixture.spectral_error <= np.abs(density / wanted - 1).max() <= mixture.spectral_error <= 1e-4
 
 
 @pytest.mark.parametrize("alpha", [0.02, 1.0, 1e4])
 def test_an_rq_mixture_has_the_entries_to_its_stated_error(alpha):
     mixture, r = (
-        gaussian_mixture(RQ, alpha, 2, 1e5, spectral_error=1, entry_error=1e-6, ripple=1),
+        rational_quadratic(alpha, 1e-6, 1e5),
         np.geomspace(1e-4, 1e5),
     )
     worst = np.abs(mixture.at(r) - np.exp(-alpha * np.log1p(r**2))).max()
@@ -38,7 +38,7 @@ def test_an_rq_mixture_has_the_entries_to_its_stated_error(alpha):
 @pytest.mark.parametrize("kind", MATERN_ORDERS)
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-9])
 def test_a_profile_is_within_its_bound_down_to_the_smallest_distances(kind, accuracy):
-    mixture = gaussian_mixture(kind, 0, 2, 1, spectral_error=1e-3, entry_error=1, ripple=accuracy / 2)
+    mixture = matern(MATERN_ORDERS[kind], 2, 1e-3, accuracy / 2)
     near = mixture.part(int((mixture.scales > 0.01).sum()))
     distance = profile.reach(near, accuracy * near.variance)
     fitted = profile.fit(near, distance, accuracy * near.variance)

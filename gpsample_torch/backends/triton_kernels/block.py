@@ -4,13 +4,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..lookup_torch import lookup_of
 from . import launch
 from .entries import entries, weighted
 
 
 @triton.jit
 def block_kernel(
-    out: tl.tensor, rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, m: int, n: int,
+    out: tl.tensor, rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, m: int, n: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr,
 ) -> None:  # fmt: skip
     program, across, down = tl.program_id(0).to(tl.int64), tl.cdiv(n, COLS), tl.cdiv(m, ROWS)
@@ -20,7 +21,7 @@ def block_kernel(
     rows += (item * m + tl.minimum(i, m - 1)) * DIMS
     cols += (item * n + tl.minimum(j, n - 1)) * DIMS
     hypers += item * SLOTS
-    values = entries(rows, cols, hypers, tl.zeros((ROWS, COLS), out.dtype.element_ty), FACTORS, False)
+    values = entries(rows, cols, hypers, lookup, tl.zeros((ROWS, COLS), out.dtype.element_ty), FACTORS, False)
     tl.store(out + (item * m + i) * n + j, weighted(values, hypers, FACTORS), mask=(i < m) & (j < n))
 
 
@@ -29,6 +30,6 @@ def block(out: Tensor, rows: Tensor, cols: Tensor, params: Tensor, table: list[i
     height, width = launch.tile(16), launch.tile(32)
     launch.run(
         block_kernel, batch * triton.cdiv(m, height) * triton.cdiv(n, width), out, rows, cols, params.to(out.dtype),
-        m, n, FACTORS=launch.constant_factors(table), DIMS=rows.shape[-1], SLOTS=params.shape[-1], ROWS=height,
-        COLS=width,
+        lookup_of(table, params), m, n, FACTORS=launch.constant_factors(table), DIMS=rows.shape[-1],
+        SLOTS=params.shape[-1], ROWS=height, COLS=width,
     )  # fmt: skip

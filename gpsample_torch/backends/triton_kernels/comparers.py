@@ -45,7 +45,7 @@ def _sizes(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Tens
             side += [own[..., :first_signed], own[..., first_signed:].abs()]
         sized += factor._replace(kind=CONSTANT if factor.kind in (COSINE, WENDLAND) else factor.kind, start=start)
         start += factor.width
-    return TORCH.block(torch.cat(sides[0], -1), torch.cat(sides[1], -1), params.abs(), sized)
+    return TORCH.block(torch.cat(sides[0], -1), torch.cat(sides[1], -1), params.abs(), sized + table[len(sized) :])
 
 
 def _entries(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> tuple[Tensor, Tensor]:
@@ -155,7 +155,7 @@ def near_product(
         inner, outer = (
             near_entries(gaps, coefficients, rate, side * limit, power, axis) for side in (1 - 1e-12, 1 + 1e-12)
         )
-        sizes = near_entries(gaps, coefficients.abs(), rate, limit, power, axis).abs_()
+        sizes = near_entries(gaps, coefficients.abs() if power else coefficients, rate, limit, power, axis).abs_()
         expected += vectors[:, span] @ inner.T
         allowed += vectors[:, span].abs() @ (_TOLERANCE[torch.float64] * sizes + (outer - inner).abs()).T
     return [Comparison(out[:, some], expected, allowed + _FLUSHED[torch.float64])]

@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 
 from .. import description
+from .lookup import look_up
 
 RBF = tl.constexpr(description.RBF)
 MATERN12 = tl.constexpr(description.MATERN12)
@@ -20,6 +21,7 @@ CONSTANT = tl.constexpr(description.CONSTANT)
 COSINE = tl.constexpr(description.COSINE)
 WENDLAND = tl.constexpr(description.WENDLAND)
 SPECTRAL = tl.constexpr(description.SPECTRAL)
+MATERN = tl.constexpr(description.MATERN)
 KIND, START, WIDTH, SLOT, ENDS_TERM = (tl.constexpr(field) for field in range(5))
 # Always read through tl.full: a bare float that is bound to a name is rounded to float32.
 LN2, LOG2E, TAU = tl.constexpr(math.log(2)), tl.constexpr(1 / math.log(2)), tl.constexpr(math.tau)
@@ -76,6 +78,15 @@ def separation(
         else:
             for d in tl.range(start, start + count, loop_unroll_factor=1):
                 s += wave(tl.load(rows + d), tl.load(rows + d + count), tl.load(rows + d + 2 * count), cols + d, count)
+    elif kind == MATERN:
+        half: tl.constexpr = FACTORS[f][WIDTH] // 2
+        if HELD:
+            for d in tl.static_range(start, start + half):
+                s = _accumulate(s, rows[d] - tl.load(cols + d), tl.load(cols + d + half) - rows[d + half], kind)
+        else:
+            for d in tl.range(start, start + half, loop_unroll_factor=1):
+                leading = tl.load(rows + d) - tl.load(cols + d)
+                s = _accumulate(s, leading, tl.load(cols + d + half) - tl.load(rows + d + half), kind)
     elif HELD:
         for d in tl.static_range(start, stop):
             s = _accumulate(s, rows[d], tl.load(cols + d), kind)
@@ -86,7 +97,7 @@ def separation(
 
 
 @triton.jit
-def profile(s: tl.tensor, own_hypers: tl.tensor, kind: tl.constexpr) -> tl.tensor:
+def profile(s: tl.tensor, own_hypers: tl.tensor, lookup: tl.tensor, kind: tl.constexpr) -> tl.tensor:
     if kind == RBF:
         value = tl.exp2(-s)
     elif kind == RQ:
@@ -100,6 +111,8 @@ def profile(s: tl.tensor, own_hypers: tl.tensor, kind: tl.constexpr) -> tl.tenso
         r = tl.sqrt(tl.minimum(s, 1))
         polynomial = 1 + r * (tl.load(own_hypers + 2) + r * (tl.load(own_hypers + 3) + r * tl.load(own_hypers + 4)))
         value = whole_power(1 - r, tl.load(own_hypers + 1)) * polynomial
+    elif kind == MATERN:
+        value = look_up(lookup, s.to(tl.float64), False).to(s.dtype)
     elif kind == CONSTANT:
         value = tl.full(s.shape, 1, s.dtype)
     else:
@@ -115,16 +128,24 @@ def profile(s: tl.tensor, own_hypers: tl.tensor, kind: tl.constexpr) -> tl.tenso
 
 @triton.jit
 def entries(
-    rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, zero: tl.tensor, FACTORS: tl.constexpr, HELD: tl.constexpr
+    rows: tl.tensor,
+    cols: tl.tensor,
+    hypers: tl.tensor,
+    lookup: tl.tensor,
+    zero: tl.tensor,
+    FACTORS: tl.constexpr,
+    HELD: tl.constexpr,
 ) -> tl.tensor:
     """Shaped like `zero`. A lone factor's weight is left to `weighted`, which applies it to the sums."""
     if len(FACTORS) == 1:
-        total = profile(separation(rows, cols, zero, FACTORS, 0, HELD), hypers, FACTORS[0][KIND])
+        total = profile(separation(rows, cols, zero, FACTORS, 0, HELD), hypers, lookup, FACTORS[0][KIND])
     else:
         total, term = zero, zero + 1
         for f in tl.static_range(len(FACTORS)):
             own = hypers + FACTORS[f][SLOT]
-            term *= tl.load(own) * profile(separation(rows, cols, zero, FACTORS, f, HELD), own, FACTORS[f][KIND])
+            term *= tl.load(own) * profile(
+                separation(rows, cols, zero, FACTORS, f, HELD), own, lookup, FACTORS[f][KIND]
+            )
             if FACTORS[f][ENDS_TERM]:
                 total, term = total + term, zero + 1
     return total

@@ -5,12 +5,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..lookup_torch import lookup_of
 from . import launch
 from .entries import (
     COSINE,
     KIND,
     LINEAR,
     LN2,
+    MATERN,
     MATERN12,
     MATERN32,
     MATERN52,
@@ -28,10 +30,11 @@ from .entries import (
     wave,
     whole_power,
 )
+from .lookup import look_up
 
 
 @triton.jit
-def _slope(s: tl.tensor, value: tl.tensor, own_hypers: tl.tensor, kind: tl.constexpr) -> tl.tensor:
+def _slope(s: tl.tensor, value: tl.tensor, own_hypers: tl.tensor, lookup: tl.tensor, kind: tl.constexpr) -> tl.tensor:
     """d value / d row = slope * (row - col), or slope * col for a linear factor."""
     ln2 = tl.full((), LN2, s.dtype)
     if kind == RBF:
@@ -39,11 +42,13 @@ def _slope(s: tl.tensor, value: tl.tensor, own_hypers: tl.tensor, kind: tl.const
     elif kind == MATERN12:
         slope = -ln2 * value / tl.sqrt(tl.where(s > 0, s, 1))
     elif kind == MATERN32:
-        slope = -ln2 * ln2 * profile(s, own_hypers, MATERN12)
+        slope = -ln2 * ln2 * profile(s, own_hypers, lookup, MATERN12)
     elif kind == MATERN52:
-        slope = -ln2 * ln2 / 3 * profile(s, own_hypers, MATERN32)
+        slope = -ln2 * ln2 / 3 * profile(s, own_hypers, lookup, MATERN32)
     elif kind == RQ:
         slope = -2 * tl.load(own_hypers + 1) * value / (1 + s)
+    elif kind == MATERN:
+        slope = 2 * look_up(lookup, s, True)
     elif kind == COSINE:
         r = tl.sqrt(s)
         slope = tl.full((), TAU, s.dtype) * cosine_of_turns(r + 0.25) / tl.where(r > 0, r, 1)
@@ -75,9 +80,10 @@ def _add(sums: tl.tensor, outputs: tl.tensor, output: int, terms: tl.tensor) -> 
 
 @triton.jit(do_not_specialize=["runs"])
 def gradient_kernel(
-    out: tl.tensor, rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, left: tl.tensor, right: tl.tensor,
-    m: int, n: int, count: int, runs: int, FACTOR: tl.constexpr, OTHERS: tl.constexpr, DENSE: tl.constexpr,
-    DIMS: tl.constexpr, SLOTS: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr, OUTPUTS: tl.constexpr,
+    out: tl.tensor, rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, left: tl.tensor,
+    right: tl.tensor, m: int, n: int, count: int, runs: int, FACTOR: tl.constexpr, OTHERS: tl.constexpr,
+    DENSE: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr,
+    OUTPUTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """For one FACTOR, times the OTHERS of its term. Its outputs are its features, weight and alpha."""
     program, blocks, panels = tl.program_id(0).to(tl.int64), tl.cdiv(m, ROWS), tl.cdiv(FACTOR[WIDTH] + 2, OUTPUTS)
@@ -103,14 +109,15 @@ def gradient_kernel(
                 outer = tl.dot(a, b, outer, input_precision="ieee", out_dtype=tl.float64)
         for f in tl.static_range(len(OTHERS)):
             theirs = hypers + OTHERS[f][SLOT]
-            outer *= tl.load(theirs) * profile(separation(rows, here, zero, OTHERS, f, False), theirs, OTHERS[f][KIND])
+            apart = separation(rows, here, zero, OTHERS, f, False)
+            outer *= tl.load(theirs) * profile(apart, theirs, lookup, OTHERS[f][KIND])
         s = separation(rows, here, zero, (FACTOR,), 0, False)
-        value = profile(s, own, FACTOR[KIND])
+        value = profile(s, own, lookup, FACTOR[KIND])
         sums = _add(sums, outputs, FACTOR[WIDTH], outer * value)
         outer *= tl.load(own)
         if FACTOR[KIND] == RQ:
             sums = _add(sums, outputs, FACTOR[WIDTH] + 1, -outer * value * tl.log(1 + s))
-        outer *= _slope(s, value, own, FACTOR[KIND])
+        outer *= _slope(s, value, own, lookup, FACTOR[KIND])
         for d in range(first, tl.minimum(first + OUTPUTS, FACTOR[WIDTH])):
             gap = tl.load(here + FACTOR[START] + d)
             if FACTOR[KIND] == SPECTRAL:
@@ -142,9 +149,10 @@ def gradient(
             runs = launch.split_columns(programs, triton.cdiv(n, width))
             partial = out.new_empty(batch, runs, m, size + 2)
             launch.run(
-                gradient_kernel, programs * runs, partial, rows, cols, params, left, left if right is None else right,
-                m, n, left.shape[1], runs, FACTOR=factor, OTHERS=(*term[:index], *term[index + 1 :]),
-                DENSE=right is None, DIMS=dims, SLOTS=params.shape[-1], ROWS=height, COLS=width, OUTPUTS=outputs,
+                gradient_kernel, programs * runs, partial, rows, cols, params, lookup_of(table, params), left,
+                left if right is None else right, m, n, left.shape[1], runs, FACTOR=factor,
+                OTHERS=(*term[:index], *term[index + 1 :]), DENSE=right is None, DIMS=dims,
+                SLOTS=params.shape[-1], ROWS=height, COLS=width, OUTPUTS=outputs,
             )  # fmt: skip
             sums, slots = torch.sum(partial, 1), 2 if kind == RQ.value else 1
             out[..., start : start + size] += sums[..., :size]

@@ -11,6 +11,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..lookup_torch import lookup_of
 from . import launch
 from .entries import entries, weighted
 
@@ -36,14 +37,14 @@ def _within_reach(
 
 @triton.jit
 def _held_chunk(
-    held: tl.tuple, cols: tl.tensor, hypers: tl.tensor, zero: tl.tensor,
+    held: tl.tuple, cols: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, zero: tl.tensor,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, COUNT: tl.constexpr, CHUNK: tl.constexpr, UNROLL: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """Rows stay in registers, and each column arrives as a few scalar loads that all of them share."""
     sums = (zero,) * COUNT
     for _ in tl.range(CHUNK // UNROLL, loop_unroll_factor=1):
         for _ in tl.static_range(UNROLL):
-            value = entries(held, cols, hypers, zero, FACTORS, True)
+            value = entries(held, cols, hypers, lookup, zero, FACTORS, True)
             added: tl.tuple = ()
             for c in tl.static_range(COUNT):
                 added += (sums[c] + value * tl.load(cols + DIMS + c),)
@@ -53,7 +54,7 @@ def _held_chunk(
 
 @triton.jit(do_not_specialize=_LOOP_BOUNDS)
 def few_vectors_kernel(
-    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, boxes: tl.tensor,
+    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
     CHUNK: tl.constexpr, COUNT: tl.constexpr, UNROLL: tl.constexpr,
@@ -72,7 +73,7 @@ def few_vectors_kernel(
     for chunk in range(first + run * stride, chunks, runs * stride):
         if not SKIP or _within_reach(boxes, block * ROWS, chunk * CHUNK, reach, DIMS, max(ROWS, CHUNK)):
             cols = packed + chunk * CHUNK * (DIMS + COUNT)
-            sums = _held_chunk(held, cols, hypers, zero, FACTORS, DIMS, COUNT, CHUNK, UNROLL)
+            sums = _held_chunk(held, cols, hypers, lookup, zero, FACTORS, DIMS, COUNT, CHUNK, UNROLL)
             added: tl.tuple = ()
             for c in tl.static_range(COUNT):
                 added += (totals[c] + sums[c].to(tl.float64),)
@@ -84,7 +85,7 @@ def few_vectors_kernel(
 
 @triton.jit(do_not_specialize=[*_LOOP_BOUNDS, "panels"])
 def many_vectors_kernel(
-    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, boxes: tl.tensor,
+    out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int, count: int, panels: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
     CHUNK: tl.constexpr, COLS: tl.constexpr, PANEL: tl.constexpr,
@@ -105,7 +106,7 @@ def many_vectors_kernel(
             sums = tl.zeros((ROWS, PANEL), zero.dtype)
             for offset in tl.range(0, CHUNK, COLS, loop_unroll_factor=1):
                 cols = packed + (chunk * CHUNK + offset + tl.arange(0, COLS)) * width
-                values = entries(rows, cols[None, :], hypers, zero, FACTORS, False)
+                values = entries(rows, cols[None, :], hypers, lookup, zero, FACTORS, False)
                 right = tl.load(cols[:, None] + DIMS + vector[None, :], mask=vector[None, :] < count, other=0)
                 sums = tl.dot(values, right, sums, input_precision="ieee", out_dtype=zero.dtype)
             totals += sums.to(tl.float64)
@@ -160,7 +161,8 @@ def matvec(
     partial = out.new_empty(batch, runs, count, n)
     boxes = _boxes(features, max(rows, chunk)) if skip else packed
     launch.run(
-        kernel, batch * runs * blocks * panels, partial, packed, params.to(features.dtype), boxes,
+        kernel, batch * runs * blocks * panels, partial, packed, params.to(features.dtype),
+        lookup_of(table, params), boxes,
         reach, n, blocks, chunks, part, parts, runs, *sizes,
         FACTORS=factors, DIMS=dims, SLOTS=params.shape[-1], SKIP=skip, ROWS=rows, CHUNK=chunk, **layout,
     )  # fmt: skip

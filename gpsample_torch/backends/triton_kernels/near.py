@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..description import NEAR_TILE
 from . import launch
+from .lookup import look_up
 
 
 @triton.jit
@@ -36,10 +37,13 @@ def near_kernel(
             square *= rate
             inside = (square < limit) & (j < end)
             square = tl.where(inside, square, 0)
-            radius, entries = tl.sqrt(square), tl.zeros((1, ROWS, COLUMNS), tl.float64)
-            for k in range(terms):
-                entries = entries * radius + tl.load(coefficients + (terms - 1 - k))
-            entries *= tl.exp2(-square if POWER == 2 else -radius)
+            if POWER == 0:
+                radius, entries = square * 0, look_up(coefficients, square, False)
+            else:
+                radius, entries = tl.sqrt(square), tl.zeros((1, ROWS, COLUMNS), tl.float64)
+                for k in range(terms):
+                    entries = entries * radius + tl.load(coefficients + (terms - 1 - k))
+                entries *= tl.exp2(-square if POWER == 2 else -radius)
             if AXIS >= 0:
                 entries *= along / tl.where(radius > 0, radius, 1)
             sums += tl.where(inside, entries, 0) * tl.load(panel + cols)

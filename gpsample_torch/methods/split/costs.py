@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from ...backends.description import BLOCK_SIDES, NEAR_TILE
 from ...linalg.chebyshev import predicted_degree
+from ...linalg.mixture import Mixture
 from ...planning.costs import Cost, nominal_operations, nominal_seconds
 from ...planning.problem import Problem
 from .budget import Budget
 from .census import Census
 from .lattice import TAP_OPERATIONS
 from .levels import LEAF_RATIO
-from .mixture import Mixture
 from .near import PAIR_OPERATIONS
 from .profile import reach
 from .sites import STRIPS_PER_REACH
@@ -133,7 +133,10 @@ class Costs:
         pairs *= census.sites / (2 if covariance.backend.symmetric and covariance.backend.fused else 1)
         excess = variance * census.crowd(width) / self._budget.least_diagonal
         degree = self._degree(excess, width) + 0.5
-        each = PAIR_OPERATIONS * (1 + degree * math.ceil(draws / _SHARED_ENTRIES)) + 2.5 * degree * draws
+        each = (
+            PAIR_OPERATIONS * (1 + gaussians.tabulated / 2) * (1 + degree * math.ceil(draws / _SHARED_ENTRIES))
+            + 2.5 * degree * draws
+        )
         traffic = census.n * (_RANGE_SET_UP * strips / NEAR_TILE + _VECTOR_STEP * degree * draws)
         seconds = self._held * (nominal_operations(covariance, pairs * each) + self._traffic(traffic))
         return Near(seconds + self._traffic(0, _NEAR_CALLS + _STEP_CALLS * degree), allowed / variance, excess)

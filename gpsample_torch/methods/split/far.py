@@ -8,9 +8,9 @@ from torch import Tensor
 from ...backends.description import BLOCK_SIDES
 from ...covariance.base import Covariance
 from ...covariance.slab import Slab
+from ...linalg.mixture import Mixture
 from .lattice import Refinement, Window, blocks_near
 from .levels import Level, white_variance
-from .mixture import Mixture
 from .periodic import PeriodicNoise
 from .sites import Sites
 

@@ -16,8 +16,8 @@ from scipy.fft import next_fast_len
 
 from ...backends.description import BLOCK_SIDES, LARGEST_RADIUS
 from ...certificate.rounding import UNIT_ROUNDOFF, summation_error
+from ...linalg.mixture import Array, Mixture
 from .budget import Allowances
-from .mixture import Array, Mixture
 
 _WIDTHS = [step / 32 for step in range(24, 97)]
 # Ratios of scales. A filter between closer ones would be so narrow that the finer lattice had to be far finer.

@@ -15,12 +15,12 @@ from ...covariance import cells
 from ...covariance.base import Covariance
 from ...covariance.slab import Slab
 from ...linalg.chebyshev import Pair, apply_root, derivative_pairs, root_polynomial
+from ...linalg.mixture import Mixture
 from ...planning.costs import nominal_operations
 from ...runtime.chunks import one_at_a_time
 from ...runtime.progress import progress_bar
 from .budget import LOWEST_EIGENVALUE, Budget
-from .mixture import Mixture
-from .profile import Profile, error_bound, fit, reach
+from .profile import Profile, error_bound, fit, reach, slope
 from .sites import Sites
 
 PAIR_OPERATIONS = 36
@@ -119,7 +119,9 @@ class NearField:
         """Without its k least dominant rows, a matrix has Gershgorin's floor, and so have all but k eigenvalues."""
         if self._taper is not None or self.highest < _WIDE_SPECTRUM:
             return [(1.0, 0.0)]
-        floors = 2 * self._coefficients[0] * self._deviations[0].pow(-2) - sums + (1 - 2 * slack - self.lowest)
+        floors = (
+            2 * self._truncation.gaussians.variance * self._deviations[0].pow(-2) - sums + (1 - 4 * slack - self.lowest)
+        )
         bands = floors.div_(self.highest - self.lowest).clamp_(4.0**-_HEIGHTS, 1).log2_().mul_(-0.5).ceil_().long()
         counts = self._slab.total(cells.tally(bands, _HEIGHTS + 1, self._slab.owned(torch.ones_like(sums)))).tolist()
         return [(count / sum(counts), 4.0**-band * (band < _HEIGHTS)) for band, count in enumerate(counts) if count]
@@ -196,9 +198,9 @@ class NearField:
             found.log_diagonal.sub_(own, alpha=pair.weight / 2)
         both = torch.cat([*(pair.weight * pair.left for pair in pairs), *(pair.right for pair in pairs)])
         (left, right), profile = both.div_(self._deviations).chunk(2), self._truncation.profile
-        slope = both.new_tensor(profile.slope().coefficients)
+        slopes = both.new_tensor(slope(self._truncation.gaussians, profile))
         for axis, row in enumerate(found.points):
-            left_image, right_image = self._product(both, slope, axis).chunk(2)
+            left_image, right_image = self._product(both, slopes, axis).chunk(2)
             row += left_image.mul_(right).addcmul_(right_image, left).sum(0)
         if (gaussians := self._truncation.gaussians).slopes.any():
             changed = gaussians._replace(weights=gaussians.weights * gaussians.slopes)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...backends.description import RQ
+from ...backends.description import MATERN, RQ
 from ...certificate.rounding import UNIT_ROUNDOFF
 from ...certificate.terms import Term
 from ...covariance.slab import Slab
+from ...linalg.mixture import LEFT_OUT
 from ...planning.problem import Problem
 from .far import FarField
 from .levels import Level, design, far_errors
-from .mixture import LEFT_OUT
 from .near import NearField, truncate
 from .plan import Plan, constant_errors
 from .profile import reach
@@ -29,9 +29,11 @@ def levels_of(plan: Plan) -> list[Level]:
 
 
 def mixture_terms(plan: Plan) -> list[Term]:
-    """Which all the plans of one term share."""
+    """Which all the plans of one term share. Of exact features, only the leading halves are read."""
     mixture, budget = plan.mixture, plan.budget
+    moved = mixture.change_over(UNIT_ROUNDOFF * plan.box.farthest) if plan.term.kind == MATERN else 0.0
     return [
+        budget.values("leading features", moved),
         budget.spectrum("mixture spectrum", mixture.spectral_error),
         budget.entries("mixture entries", mixture.entry_error + LEFT_OUT * plan.term.weight),
     ]

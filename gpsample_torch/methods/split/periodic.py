@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...backends.description import BLOCK_SIDES
+from ...linalg.mixture import Array
 from .levels import Level
-from .mixture import Array
 
 _BELOW_NYQUIST = 0.25 * (1 - 1e-15)  # a squared frequency; the highest itself may round down
 

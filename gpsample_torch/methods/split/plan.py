@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...covariance.base import RadialTerm
+from ...covariance.radial import RadialTerm
+from ...linalg.mixture import Array, Mixture
 from ...planning.costs import Cost
 from ...planning.probes import Probes
 from .budget import Budget
@@ -18,7 +19,6 @@ from .census import Box, Census
 from .costs import Costs, Far, Near
 from .lattice import MOST_NODES_ACROSS
 from .levels import image_gap
-from .mixture import Array, Mixture, gaussian_mixture
 from .profile import can_reach, reach
 from .regions import Region, divide
 
@@ -202,10 +202,10 @@ def plan_term(probes: Probes, term: RadialTerm, budget: Budget, may_divide: bool
     """The mixture's step is shortened until the near parts' profiles can follow its ripple."""
     census, ripple = Census(probes.covariance.points[0, :, term.columns].T, probes.covariance), math.inf
     for _ in range(_RIPPLE_TRIES):
-        mixture = gaussian_mixture(
-            term.kind, term.alpha, len(census.box.axes), math.hypot(*census.box.extents), ripple=ripple,
-            spectral_error=budget.allowed.spectral_error, entry_error=budget.allowed.entry_error / (term.weight or 1),
-        ).times(term.weight)  # fmt: skip
+        mixture = term.gaussians(
+            len(census.box.axes), math.hypot(*census.box.extents), ripple=ripple,
+            spectral_error=budget.allowed.spectral_error, entry_error=budget.allowed.entry_error,
+        )  # fmt: skip
         plans = _plan_region(probes, term, mixture, Region(), census, budget, 0, _MOST_DIVISIONS * may_divide)
         fitted = [plan.near for plan in plans or [] if plan.near and not mixture.part(plan.cut).closed_form]
         accuracy = min((near.accuracy for near in fitted), default=math.inf)

@@ -11,9 +11,10 @@ from scipy.fft import dct
 from scipy.linalg import solve_triangular
 
 from ...certificate.rounding import UNIT_ROUNDOFF
-from .mixture import Array, Mixture
+from ...linalg.lookup import tabulate
+from ...linalg.mixture import Array, Mixture
 
-_BEST_FIT = 1e-11  # about the least error that the bound can show, over the variance
+_BEST_FIT, _BEST_TABLE = 1e-11, 1e-13  # about the least error that the bound can show, over the variance
 _HIGHEST_DEGREE = 24
 _FITTED_POINTS = 160
 # The bound interpolates on intervals [a, 2a]. Their Bernstein ellipse of this size stays where |arg r| <= pi / 4,
@@ -24,7 +25,7 @@ _LN2 = math.log(2)
 
 
 class Profile(NamedTuple):
-    """2^-(s^power) p(s) for s^2 = rate r^2 below `limit`, and zero beyond."""
+    """2^-(s^power) p(s) for s^2 = rate r^2 below `limit`, and zero beyond. With a power of 0, a table in s^2."""
 
     coefficients: Array
     rate: float
@@ -34,10 +35,13 @@ class Profile(NamedTuple):
     def at(self, s: Array) -> Array:
         return np.exp2(-(s**self.power)) * polynomial.polyval(s, self.coefficients)
 
-    def slope(self) -> "Profile":
-        """Its derivative in a coordinate is this, times that coordinate's difference, over s."""
-        own, decay = Polynomial(self.coefficients), _LN2 * Polynomial.basis(self.power).deriv()
-        return self._replace(coefficients=self.rate * (own.deriv() - decay * own).coef.astype(float))
+
+def slope(near: Mixture, profile: Profile) -> Array:
+    """The coefficients with which the near product gives the derivative along an axis."""
+    if near.tabulated:
+        return tabulate(near._replace(weights=-near.weights / (2 * near.scales)), profile.limit).rows.flatten()
+    own, decay = Polynomial(profile.coefficients), _LN2 * Polynomial.basis(profile.power).deriv()
+    return profile.rate * (own.deriv() - decay * own).coef.astype(float)
 
 
 def reach(near: Mixture, error: float) -> float:
@@ -61,6 +65,8 @@ def _chebyshev_points(count: int) -> Array:
 
 def fit(near: Mixture, distance: float, error: float) -> Profile:
     """By least squares, of the lowest degree that seems within `error` up to this distance, or else the best."""
+    if near.tabulated:
+        return Profile(tabulate(near, distance**2).rows.flatten(), 1.0, distance**2, 0)
     if form := near.closed_form:
         return Profile(form.coefficients, 1.0, distance**2, form.power)
     rate = 0.25 / (near.scales[0] * _LN2)
@@ -78,6 +84,8 @@ def fit(near: Mixture, distance: float, error: float) -> Profile:
 
 def error_bound(near: Mixture, profile: Profile) -> float:
     """Of a computed entry within the profile's limit: on each interval an interpolant, and what that can miss."""
+    if near.tabulated:
+        return tabulate(near, profile.limit).error_below
     end, sizes = math.sqrt(profile.limit), np.abs(profile.coefficients)
     powers, variance = np.arange(len(sizes)), near.variance
     peaks = (powers / (profile.power * math.e * _LN2)) ** (powers / profile.power)  # of s^k 2^-(s^power)
@@ -97,6 +105,8 @@ def error_bound(near: Mixture, profile: Profile) -> float:
 
 def can_reach(near: Mixture, accuracy: float) -> bool:
     """Whether a profile is within this share of the variance, or would be if the mixture had less ripple."""
+    if near.tabulated:
+        return accuracy > _BEST_TABLE
     if accuracy < _BEST_FIT and not near.closed_form:
         return False
     error = near.variance * (accuracy if near.closed_form else max(accuracy, near.ripple))

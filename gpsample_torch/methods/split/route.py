@@ -1,13 +1,13 @@
 """The sum of a kernel's parts, and of the noise that they have not taken."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ...backends.description import RQ
-from ...certificate.terms import Term
+from ...certificate.terms import by_name
 from ...planning.method import Gradients, Outcome, Route
 from ...planning.problem import Problem
 from ...runtime.chunks import spans
@@ -17,14 +17,6 @@ from .plan import Plan
 
 _NUMBERS_AT_ONCE = 2**24  # base samples; larger passes would only take more memory
 _ROUNDED_SHARE = 1e-15  # what shares that add up to one may leave
-
-
-def _by_name(terms: Sequence[Term]) -> list[Term]:
-    totals: dict[str, Term] = {}
-    for term in terms:
-        known = totals.get(term.name, Term(term.name))
-        totals[term.name] = Term(term.name, *(a + b for a, b in zip(known[1:], term[1:], strict=True)))
-    return list(totals.values())
 
 
 def _noise_left(problem: Problem, plans: list[Plan]) -> Tensor | None:
@@ -55,7 +47,7 @@ class SplitRoute(Route):
         terms += [term for field in fields for term in field.enclose_spectrum()]
         if (so_far := ledger.plus(*terms)).holds:
             terms += [term for field in fields for term in field.take_root(so_far, len(fields))]
-        self.ledgers, self._noise_left = [ledger.plus(*_by_name(terms))], _noise_left(problem, plans)
+        self.ledgers, self._noise_left = [ledger.plus(*by_name(terms))], _noise_left(problem, plans)
         self._sizes = [*(part.base_size for part in self._parts), problem.covariance.n * (self._noise_left is not None)]
         self.base_size = sum(self._sizes)
         self._certificate = self.ledgers[0].certificate(
