@@ -9,6 +9,7 @@ from .version import __version__
 if _typing.TYPE_CHECKING:
     from . import bounds, interop, methods, ops, validation
     from .certificate import Certificate, CertificationError
+    from .grid import Grid
     from .prior import Draw, Prior
     from .sampler import GPPriorSampler
 
@@ -17,6 +18,7 @@ __all__ = [
     "CertificationError",
     "Draw",
     "GPPriorSampler",
+    "Grid",
     "Prior",
     "__version__",
     "bounds",
@@ -30,6 +32,7 @@ _HOMES = {
     "Certificate": "certificate",
     "CertificationError": "certificate",
     "Draw": "prior",
+    "Grid": "grid",
     "Prior": "prior",
     "GPPriorSampler": "sampler",
 }

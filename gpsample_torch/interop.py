@@ -28,6 +28,9 @@ def as_gpytorch(prior: Prior) -> MultivariateNormal:
     """
     if not isinstance(prior, Prior):
         raise ValueError(f"as_gpytorch takes the result of GPPriorSampler.prepare, got {type(prior).__name__}")
+    if prior._specification.problem.has_images:
+        raise ValueError("as_gpytorch cannot take a periodic grid: prepare the prior on a grid that is not periodic")
+    prior = prior._flat()
     return MultivariateNormal(prior.mean, _Law(prior, torch.zeros_like(prior.mean.detach())).operator())
 
 

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from .certificate import CertificationError
 from .certificate.record import FAILURE_PROBABILITY
-from .checks import FINITE, NON_NEGATIVE, Inspection, as_points, as_real_tensor, check_count, check_fraction, on_device
+from .checks import FINITE, NON_NEGATIVE, Inspection, as_real_tensor, check_count, check_fraction, on_device
 from .covariance.build import build_covariance
 from .covariance.differentiable import product
+from .grid import Grid, points_of
 from .linalg.lanczos import lanczos_steps
 from .linalg.msminres import STEPS, Matvec, ShiftedSolver, reciprocal_or_zero
 from .linalg.quadrature import points_needed, quadrature
@@ -51,11 +52,11 @@ def kernel_matvec(kernel: Kernel, x: Any, v: Tensor, *, backend: str = "auto") -
 def _kernel_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
     if not isinstance(kernel, Kernel):
         raise ValueError(f"kernel must be a GPyTorch kernel, got {kernel!r}")
-    x = as_points(x)
+    own_dtype, x = x.dtype if isinstance(x, Grid) else None, points_of(x)
     v = on_device("v", as_real_tensor("v", v), x.device)
     if v.ndim == 0 or v.shape[-min(v.ndim, 2)] != x.shape[-2]:
         raise ValueError(f"v must have shape (*batch, n, r) with n = {x.shape[-2]}, got {tuple(v.shape)}")
-    inspection, dtype = Inspection(x.device), torch.promote_types(x.dtype, v.dtype)
+    inspection, dtype = Inspection(x.device), torch.promote_types(own_dtype or x.dtype, v.dtype)
     covariance, batch = build_covariance(kernel, x, {}, backend, ALONE, inspection)
     columns = inspection.take("v", v if v.ndim > 1 else v[:, None], FINITE)
     (extent,) = (

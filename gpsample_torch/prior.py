@@ -36,6 +36,7 @@ class Specification(NamedTuple):
     mean: Tensor | None
     dtype: torch.dtype
     largest_mean: float = math.inf
+    grid_shape: tuple[int, ...] | None = None
 
 
 def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,7 +67,7 @@ def _draw_with_trend(route: Route, base: Tensor) -> Draw:
 
 def _differentiable_draw(route: Route, base: Tensor) -> Draw:
     problem = route.problem
-    team, inputs = problem.covariance.team, (base, problem.noise, *problem.covariance.tensors)
+    team, inputs = problem.covariance.team, (base, *route.inputs)
     keep = wants_gradient(inputs)
     with torch.no_grad():
         values, certificate, pullback = route.draw(base.detach().clone() if keep else base, keep)
@@ -91,13 +92,21 @@ class Prior(Distribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = constraints.real_vector
     has_rsample = True
 
     def __init__(self, specification: Specification, routes: list[Choice]) -> None:
         self._specification, self._routes = specification, routes
         self._covariance = specification.problem.covariance
-        super().__init__(torch.Size(specification.batch), torch.Size([self._covariance.n]), validate_args=False)
+        event = specification.grid_shape or (self._covariance.n,)
+        super().__init__(torch.Size(specification.batch), torch.Size(event), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        dims = len(self.event_shape)
+        return constraints.real_vector if dims == 1 else constraints.independent(constraints.real, dims)
+
+    def _on_grid(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, self.event_shape) if self._specification.grid_shape else values
 
     @property
     def base_size(self) -> int:
@@ -108,19 +117,25 @@ class Prior(Distribution):
     def mean(self) -> Tensor:
         mean, dtype = self._specification.mean, self._specification.dtype
         mean = torch.zeros((), dtype=dtype, device=self._covariance.device) if mean is None else mean.to(dtype)
-        return mean.expand(self._extended_shape())
+        return self._on_grid(mean.expand(*self.batch_shape, self._covariance.n))
 
     @property
     def variance(self) -> Tensor:
         total = self._covariance.diagonal() + self._specification.problem.noise
+        if self._specification.problem.has_images and self._routes:
+            total = torch.stack([route.variance for route, _ in self._routes])
         total = total.view(*self._specification.covariance_batch, self._covariance.n)
-        return total.to(self._specification.dtype).expand(self._extended_shape())
+        return self._on_grid(total.to(self._specification.dtype).expand(*self.batch_shape, -1))
 
     def explain(self) -> str:
         """Which method was chosen and why, and what uses up its tolerance."""
         reasons = ["\n  ".join([reason, *map(str, route.ledgers)]) for route, reason in self._routes]
         reasons = reasons or ["there is nothing to draw"]
         return reasons[0] if len(reasons) == 1 else "\n".join(f"item {i}: {text}" for i, text in enumerate(reasons))
+
+    def _flat(self, **changes: Any) -> "Prior":
+        """With the same routes, and values that end in n."""
+        return Prior(self._specification._replace(grid_shape=None, **changes), self._routes)
 
     def __repr__(self) -> str:
         return f"Prior(batch_shape={tuple(self.batch_shape)}, n={self._covariance.n}, base_size={self.base_size})"
@@ -157,7 +172,7 @@ class Prior(Distribution):
             values, certificate = self._centred(base)
         if specification.mean is not None:
             values = values + specification.mean
-        draw = Draw(values.to(dtype=specification.dtype).contiguous(), certificate)
+        draw = Draw(self._on_grid(values.to(dtype=specification.dtype).contiguous()), certificate)
         self._require_finite(draw, largest)
         return draw
 

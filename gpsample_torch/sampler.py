@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from . import backends
+from .autograd import wants_gradient
 from .certificate.promises import RootMeanSquare, TotalVariation
 from .checks import (
     FINITE,
@@ -26,8 +27,9 @@ from .checks import (
     on_device,
 )
 from .covariance.batches import Folding, flatten_batch
-from .covariance.build import NamedKernel, build_covariance
-from .covariance.terms import NAMED_KERNELS
+from .covariance.build import NamedKernel, build_covariance, build_on_grid
+from .covariance.terms import KERNEL_NAMES, SHAPE_NAMES
+from .grid import Grid, nodes_of, per_node
 from .methods.table import resolve
 from .planning.method import Choice, Method
 from .planning.problem import Problem
@@ -36,7 +38,15 @@ from .prior import Prior, Specification, as_sample_shape, outside_compiler
 from .runtime.device import weakest
 from .runtime.ranks import ALONE, Team
 
-_RULES = {"lengthscale": POSITIVE, "outputscale": NON_NEGATIVE, "noise": NON_NEGATIVE, "mean": FINITE}
+_RULES = {
+    "lengthscale": POSITIVE,
+    "outputscale": NON_NEGATIVE,
+    "noise": NON_NEGATIVE,
+    "mean": FINITE,
+    "alpha": POSITIVE,
+    "nu": POSITIVE,
+}
+_HIGHEST_ORDER = 1e6  # its table grows with the root of the order
 
 
 class DefaultTolerance(float):
@@ -60,15 +70,17 @@ class GPPriorSampler(nn.Module):
     """Draws y ~ N(mean(x), k(x, x) + diag(noise)), to within a proven distance of that law.
 
     Args:
-        kernel: any GPyTorch kernel, or "rbf", "matern12", "matern32" or "matern52".
+        kernel: any GPyTorch kernel, or "rbf", "matern", "matern12", "matern32", "matern52", "rq" or "spherical".
         noise: a variance that broadcasts to (*batch, n). Zero is allowed.
         mean: None, a number, a tensor, or a callable of x.
         lengthscale: with a named kernel; a number, (d,) or (*batch, 1, 1 or d). Default 1.
         outputscale: with a named kernel; a variance, as a number or (*batch,). Default 1.
+        nu: with "matern"; its order, a positive number.
+        alpha: with "rq"; its shape, as a number or (*batch,). Default 1.
         tv: the total-variation distance allowed between the law of one draw and the exact one.
         rms: stands in for `tv` where noise is zero: the per-point RMS distance allowed from an exact
             draw, relative to the prior's standard deviation. If `tv` is unset, also where noise is tiny.
-        method: "auto", "cholesky", "split", "lowrank", "ciq", "lanczos", "rff", or an instance from `methods`.
+        method: "auto", "cholesky", "fft", "split", "lowrank", "ciq", "lanczos", "rff", or an instance from `methods`.
         backend: "auto", "triton", "cpp" or "torch". A named one runs or raises.
         progress: whether to show a bar. By default, only for long work on a terminal.
         process_group: the torch.distributed ranks that share the work. By default, none.
@@ -83,6 +95,8 @@ class GPPriorSampler(nn.Module):
     _team: Team
     lengthscale: Tensor | float
     outputscale: Tensor | float
+    nu: float | None = None
+    alpha: Tensor | float
     noise: Tensor | float
     mean: Tensor | float | Callable[[Tensor], Tensor] | None
 
@@ -94,6 +108,8 @@ class GPPriorSampler(nn.Module):
         *,
         lengthscale: Tensor | float | None = None,
         outputscale: Tensor | float | None = None,
+        nu: float | None = None,
+        alpha: Tensor | float | None = None,
         tv: float = DEFAULT_TV,
         rms: float = DEFAULT_RMS,
         method: str | Method = "auto",
@@ -110,19 +126,35 @@ class GPPriorSampler(nn.Module):
         # Past nn.Module's __setattr__, which would be a good part of a small draw's time.
         tv, rms = (value if isinstance(value, DefaultTolerance) else float(value) for value in (tv, rms))
         vars(self).update(tv=tv, rms=rms, method=method, backend=backend, progress=progress, _team=team)
-        if isinstance(kernel, str) and kernel in NAMED_KERNELS:
+        if isinstance(kernel, str) and kernel in KERNEL_NAMES:
             self._store("lengthscale", 1.0 if lengthscale is None else lengthscale)
             self._store("outputscale", 1.0 if outputscale is None else outputscale)
         elif not isinstance(kernel, Kernel):
-            raise ValueError(f"kernel must be a GPyTorch kernel or one of {tuple(NAMED_KERNELS)}, got {kernel!r}")
+            raise ValueError(f"kernel must be a GPyTorch kernel or one of {KERNEL_NAMES}, got {kernel!r}")
         elif lengthscale is not None or outputscale is not None:
             raise ValueError("lengthscale and outputscale go with a named kernel only: set them on the GPyTorch kernel")
         self._assign("kernel", kernel)
+        self._store_shape(nu=nu, alpha=alpha)
         self._store("noise", noise)
         if mean is None or callable(mean):
             self._assign("mean", mean)
         else:
             self._store("mean", mean)
+
+    def _store_shape(self, **given: Any) -> None:
+        own = SHAPE_NAMES.get(self.kernel) if isinstance(self.kernel, str) else None
+        for kernel, name in SHAPE_NAMES.items():
+            if given[name] is not None and name != own:
+                raise ValueError(f'{name} goes with the kernel "{kernel}" only: name that kernel, or leave {name} out')
+        if own == "alpha":
+            self._store("alpha", 1.0 if given["alpha"] is None else given["alpha"])
+        elif own == "nu":
+            if not (isinstance(nu := given["nu"], numbers.Real) and 0 < float(nu) <= _HIGHEST_ORDER):
+                raise ValueError(
+                    f'"matern" needs nu, a plain number above 0 and at most {_HIGHEST_ORDER:g}, got {nu!r}: '
+                    'for an infinite one use "rbf"'
+                )
+            vars(self)["nu"] = float(nu)
 
     def _assign(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Module):
@@ -179,7 +211,10 @@ class GPPriorSampler(nn.Module):
         generator: torch.Generator | None = None,
         base_samples: Tensor | None = None,
     ) -> Tensor:
-        """From points (*batch, n, d) to values (*sample_shape, *batch, n), in the dtype and on the device of x."""
+        """From points (*batch, n, d) to values (*sample_shape, *batch, n), in the dtype and on the device of x.
+
+        For a Grid, the values end in its shape.
+        """
         draws = 1 if base_samples is not None else max(1, math.prod(as_sample_shape(sample_shape)))
         return self.prepare(x, draws=draws).rsample(sample_shape, generator=generator, base_samples=base_samples)
 
@@ -205,7 +240,7 @@ class GPPriorSampler(nn.Module):
                 warnings.warn(text, RuntimeWarning, stacklevel=1)  # one place, so that fresh samplers do not repeat it
 
     def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
-        with self._team.sharing_errors(x.device if isinstance(x, Tensor) else None):
+        with self._team.sharing_errors(x.device if isinstance(x, Tensor | Grid) else None):
             specification, inspection = self._specify(x, draws)
             inspection.run_checks()
         problem, covariance = specification.problem, specification.problem.covariance
@@ -213,6 +248,7 @@ class GPPriorSampler(nn.Module):
             problem.with_noise,
             problem.without_noise,
             problem.draws,
+            nodes_of(x) if isinstance(x, Grid) else problem.layout is None,
             covariance.backend.name,
             covariance.device.type,
         )
@@ -223,19 +259,23 @@ class GPPriorSampler(nn.Module):
 
     def _specify(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
         check_count("draws", draws)
-        x = as_points(x)
-        n, inspection = x.shape[-2], Inspection(x.device)
-        noise = inspection.take("noise", self.noise, NON_NEGATIVE)
-        kernel = (
-            NamedKernel(self.kernel, self.lengthscale, self.outputscale)
-            if isinstance(self.kernel, str)
-            else self.kernel
+        x = x if isinstance(x, Grid) else as_points(x)
+        nodes, inspection = nodes_of(x) if isinstance(x, Grid) else None, Inspection(x.device)
+        n, selection = (
+            nodes.size if nodes else x.shape[-2],
+            resolve(self.method, nodes is not None and any(nodes.periodic)),
         )
-        noise_batch = {"noise": _per_point("noise", noise, n)}
-        covariance, own_batch = build_covariance(kernel, x, noise_batch, self.backend, self._team, inspection)
+        noise = inspection.take("noise", self.noise, NON_NEGATIVE)
+        noise = per_node("noise", noise, nodes.shape) if nodes else noise
+        context = {"noise": _per_point("noise", noise, n)}, self.backend, self._team, inspection
+        if nodes:
+            covariance, own_batch = build_on_grid(self._kernel(), nodes, x.device, *context)
+        else:
+            covariance, own_batch = build_covariance(self._kernel(), x, *context)
         batch, mean, largest_means = own_batch, None, None
         if self.mean is not None:
             mean = inspection.take("mean", self._mean_at(x), FINITE)
+            mean = per_node("mean", mean, nodes.shape) if nodes and not callable(self.mean) else mean
             batch = broadcast_batches({"x, kernel and noise": own_batch, "mean": _per_point("mean", mean, n)})
             if mean.numel() and math.prod(batch):
                 sizes = torch.atleast_1d(mean.detach()).abs().amax(-1, keepdim=True).expand(*batch, 1)
@@ -245,21 +285,34 @@ class GPPriorSampler(nn.Module):
             noise = noise + white
         draws *= math.prod(batch) // max(covariance.batch, 1)
         covariance.progress = self.progress if self._team.rank == 0 else False
-        selection = resolve(self.method)
         problem = Problem(
             covariance, noise, draws=draws, dtype=x.dtype, largest_means=largest_means, named=selection.asked,
             with_noise=TotalVariation(float(self.tv), isinstance(self.tv, DefaultTolerance)),
             without_noise=RootMeanSquare(float(self.rms), isinstance(self.rms, DefaultTolerance)),
             noisy=isinstance(self.noise, float) and self.noise > 0,
+            layout=nodes or (None if wants_gradient([x]) else flatten_batch(x, own_batch, 2)),
         )  # fmt: skip
         specification = Specification(
-            problem, selection, covariance_batch=own_batch, batch=batch, mean=mean, dtype=x.dtype
+            problem,
+            selection,
+            covariance_batch=own_batch,
+            batch=batch,
+            mean=mean,
+            dtype=x.dtype,
+            grid_shape=x.shape if isinstance(x, Grid) else None,
         )
         return specification, inspection
 
-    def _mean_at(self, x: Tensor) -> Any:
+    def _kernel(self) -> Kernel | NamedKernel:
+        if not isinstance(self.kernel, str):
+            return self.kernel
+        alpha = self.alpha if self.kernel == "rq" else None
+        return NamedKernel(self.kernel, self.lengthscale, self.outputscale, self.nu, alpha)
+
+    def _mean_at(self, x: Any) -> Any:
         if not callable(self.mean):
             return self.mean
+        x = x.points if isinstance(x, Grid) else x
         if isinstance(self.mean, nn.Module):
             for name, parameter in self.mean.named_parameters():
                 x = x.to(on_device(f"the mean's {name}", parameter, x.device).dtype)

@@ -11,8 +11,9 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from .checks import as_points, as_real_tensor, check_count, check_fraction
+from .checks import as_real_tensor, check_count, check_fraction
 from .covariance.base import ALL
+from .grid import Grid, points_of
 from .prior import Prior
 from .runtime import memory
 from .runtime.chunks import spans
@@ -118,9 +119,9 @@ def implied_covariance(prior: Prior) -> Tensor:
 
     This is exact for a linear sampler. A Krylov sampler is linear only to within its tolerance.
     """
-    size, (n,), mean = prior.base_size, prior.event_shape, prior.mean
+    centred = prior._flat(mean=None, dtype=torch.float64)
+    size, (n,), mean = centred.base_size, centred.event_shape, centred.mean
     memory.require(16 * mean.numel() * n, mean.device, "the implied covariance", "use fewer points")
-    centred = Prior(prior._specification._replace(mean=None, dtype=torch.float64), prior._routes)
     total, by_points = mean.new_zeros((*mean.shape, n), dtype=torch.float64), size > _PASSES_BY_POINTS * n
     places = torch.arange(n if by_points else size, device=mean.device)
     for span in spans(len(places), max(1, min(_READ_AT_ONCE, _SAMPLES_AT_ONCE // max(size, 1)))):
@@ -187,8 +188,13 @@ def validate(
     check_fraction("level", level)
     check_count("subset_size", subset_size, least=2)
     check_count("subsets", subsets)
-    x = as_points(x)
-    specification, inspection = model._specify(x, 1)
+    given, x = x, points_of(x)
+    specification, inspection = model._specify(given if isinstance(given, Grid) else x, 1)
+    if (
+        isinstance(given, Grid)
+        and (values := as_real_tensor("values", values)).shape[-len(given.shape) :] == given.shape
+    ):
+        values = values.flatten(-len(given.shape))
     inspection.run_checks()
     if specification.batch:
         raise ValueError("validate takes one batch item at a time")

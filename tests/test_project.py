@@ -19,7 +19,7 @@ from .reference import ROOT, child_environment
 LAYERS = [
     {"version", "runtime"},
     {"certificate", "checks", "autograd", "distributed", "linalg"},
-    {"files"},
+    {"files", "grid"},
     {"backends", "bounds"},
     {"covariance"},
     {"factors"},
@@ -76,7 +76,7 @@ assert files.dataset.read_record(Path(sys.argv[1], "draws.csv.json"))["seed"] ==
 
 
 def test_the_public_names_are_the_documented_ones():
-    public = {"Certificate", "CertificationError", "Draw", "GPPriorSampler", "Prior"}
+    public = {"Certificate", "CertificationError", "Draw", "GPPriorSampler", "Grid", "Prior"}
     public |= {"bounds", "interop", "methods", "ops", "validation"}
     assert {name for name in dir(gpsample_torch) if not name.startswith("_")} == public
     manual = (ROOT / "docs/api.md").read_text()

@@ -19,6 +19,7 @@ from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
 from . import spatial
+from .radial import RadialTerm
 
 if TYPE_CHECKING:
     from .trend import Trend
@@ -53,18 +54,6 @@ class Rounding(NamedTuple):
     """Which is within this, likewise, of the true one."""
     moved_draws: Tensor
     """An exact draw at a moved point differs from its value at the true one by this, times sqrt(K_ii), in RMS."""
-
-
-class RadialTerm(NamedTuple):
-    """A term of a single item's kernel that is one decreasing function of the distance between some features."""
-
-    kind: int
-    columns: slice
-    """Of the covariance's `points`."""
-    slot: int
-    """Of its weight among the parameters. `alpha` has the next."""
-    weight: float
-    alpha: float
 
 
 class Covariance(abc.ABC):
@@ -145,6 +134,20 @@ class Covariance(abc.ABC):
     def radial_terms(self) -> list[RadialTerm] | None:
         """Those of a single item, if it has no others."""
         return None
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether an entry depends on the difference of its points alone. A kernel's own forward only says so."""
+        raise NotImplementedError
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether some features come from angles, and so are not proportional to the points."""
+        return False
+
+    @abc.abstractmethod
+    def at(self, x: Tensor) -> Self:
+        """The same kernel at other points (m, d), with its graph."""
 
     def extended(self, points: Tensor) -> Self:
         """From a single radial matrix, the one with more `points` (m, D) after its own."""

@@ -34,6 +34,18 @@ def product(covariance: Covariance, batch: tuple[int, ...], v: Tensor, single: b
     return folding.unfold(attach(result, pullback, (rows, *covariance.tensors))).movedim(0, -1)
 
 
+def rows(covariance: Covariance, indices: Tensor) -> Tensor:
+    """Of one item, as (m, n). Each rank takes them whole."""
+
+    def pullback(cotangent: Tensor, _: Sequence[bool]) -> list[Tensor]:
+        identity = torch.eye(len(indices), dtype=cotangent.dtype, device=cotangent.device)
+        return covariance.block_gradients(indices, ALL, identity[None], cotangent[None].contiguous())
+
+    with torch.no_grad():
+        values = covariance.block(indices, ALL)[0]
+    return attach(values, pullback, covariance.tensors)
+
+
 def dense(covariance: Covariance, batch: tuple[int, ...]) -> Tensor:
     n = covariance.n
     memory.require(16 * covariance.batch * n * n, covariance.device, "the dense covariance", "use fewer points")

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,31 +12,37 @@ from ..backends.description import (
     CONSTANT,
     COSINE,
     LINEAR,
+    MATERN,
     MATERN12,
     MATERN32,
     MATERN52,
+    MATERN_ORDERS,
+    RADIAL,
     RBF,
     RQ,
     SHAPE_PARAMETERS,
     SPECTRAL,
     WENDLAND,
     Factor,
+    table_of,
 )
 from ..backends.interface import Backend
+from ..linalg.mixture import matern_reach
 from ..runtime.chunks import one_at_a_time, spans
 from ..runtime.device import profile_of
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
-from .base import CACHED_RANK, Covariance, Index, RadialTerm, Rounding
+from .base import CACHED_RANK, Covariance, Index, Rounding
 from .batches import flatten_batch
 from .fused_rounding import rounding_of
+from .radial import RadialTerm
 from .spatial import share_within
 from .terms import Piece, Terms
 from .trend import Trend, is_trend, trend_of
 
 # Operations for one entry, counted in the C++ kernels.
 _PROFILE_COST = {RBF: 14, MATERN12: 23, MATERN32: 25, MATERN52: 26, RQ: 50, LINEAR: 2, CONSTANT: 2}
-_PROFILE_COST |= {COSINE: 28, WENDLAND: 22, SPECTRAL: 18}
+_PROFILE_COST |= {COSINE: 28, WENDLAND: 22, SPECTRAL: 18, MATERN: 56}
 _SMALLEST_CUTOFF = 1e-100  # whose reach is still below _BEYOND_ANY_REACH
 _BEYOND_ANY_REACH = 1000.0
 _COSINE_FLOPS = 64
@@ -57,11 +64,33 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 class FusedCovariance(Covariance):
-    has_float32 = True
-
-    def __init__(self, terms: Terms, batch: tuple[int, ...], backend: Backend, team: Team) -> None:
+    def __init__(
+        self, terms: Terms, batch: tuple[int, ...], backend: Backend, team: Team,
+        terms_at: Callable[[Tensor], Terms] | None = None,
+    ) -> None:  # fmt: skip
+        """`terms_at` gives the same terms for other points."""
         self.backend, self.team, self.profile = backend, team, profile_of(terms[0][0].features.device)
         self._assemble(terms, batch)
+        self._terms_at, self._batch = terms_at, batch
+        self._steps: tuple[int | None, ...] = ()
+        """How it came from the whole batch: by taking an item, or with None by leaving out the trend."""
+
+    @torch.enable_grad()
+    def at(self, x: Tensor) -> Any:
+        assert self._terms_at is not None
+        other: Any = FusedCovariance(self._terms_at(x), self._batch, self.backend, self.team, self._terms_at)
+        other.profile = self.profile
+        for step in self._steps:
+            other = other.split_trend()[0] if step is None else other.item(step)
+        return other
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(f.kind != LINEAR or place in self.periodic_radii for place, f in enumerate(self.factors))
+
+    @property
+    def is_periodic(self) -> bool:
+        return bool(self.periodic_radii)
 
     def _assemble(self, terms: Terms, batch: tuple[int, ...]) -> None:
         self.factors: list[Factor] = []
@@ -87,7 +116,8 @@ class FusedCovariance(Covariance):
         if not width:  # the spatial code wants a coordinate
             features.append(features[0].new_zeros(*features[0].shape[:2], 1))
         self.points, self.params = self.tensors = _joined(features), _joined(params)
-        self.table = [value for factor in self.factors for value in factor]
+        self.order = max(piece.order for term in terms for piece in term)
+        self.table, self.has_float32 = table_of(self.factors, self.order), not self.order
         self.pair_cost = sum(_operations(factor) for factor in self.factors)
         self.always_semidefinite = all(factor.kind != COSINE for factor in self.factors)
         self.reach = math.inf
@@ -95,17 +125,19 @@ class FusedCovariance(Covariance):
 
     @property
     def is_radial(self) -> bool:
-        return len(self.factors) == 1 and self.factors[0].kind <= RQ
+        return len(self.factors) == 1 and self.factors[0].kind in RADIAL
 
     @property
     def radial_terms(self) -> list[RadialTerm] | None:
-        if not all(factor.kind <= RQ and factor.ends_term for factor in self.factors):
+        if not all(factor.kind in RADIAL and factor.ends_term for factor in self.factors):
             return None
-        params = [*self.read(self.params[0]), 0.0]
-        return [
-            RadialTerm(kind, slice(start, start + width), slot, params[slot], params[slot + 1] * (kind == RQ))
-            for kind, start, width, slot, _ in self.factors
-        ]
+        params, terms = self.read(self.params[0]), []
+        for kind, start, width, slot, _ in self.factors:
+            shape = params[slot + 1] if kind == RQ else MATERN_ORDERS.get(kind, self.order)
+            terms.append(
+                RadialTerm(kind, slice(start, start + width // (1 + (kind == MATERN))), slot, params[slot], shape)
+            )
+        return terms
 
     def _with(self, points: Tensor, params: Tensor) -> Self:
         other = self._copy()
@@ -117,6 +149,7 @@ class FusedCovariance(Covariance):
             return self
         other = self._with(self.points[index, None], self.params[index, None])
         other.periodic_radii = {place: radii[index, None] for place, radii in self.periodic_radii.items()}
+        other._steps = (*self._steps, index)
         return other
 
     def _terms(self) -> Terms:
@@ -129,7 +162,9 @@ class FusedCovariance(Covariance):
                 own[:, 1] if factor.kind == RQ else None,
                 own[:, 1:5] if factor.kind == WENDLAND else None,
             )
-            terms[-1].append(Piece(factor.kind, features, own[:, 0], alpha, self.periodic_radii.get(place), constants))
+            terms[-1].append(
+                Piece(factor.kind, features, own[:, 0], alpha, self.periodic_radii.get(place), constants, self.order)
+            )
             terms += [[]] * factor.ends_term
         return terms[:-1]
 
@@ -145,9 +180,9 @@ class FusedCovariance(Covariance):
         if not (apart := [term for term in terms if is_trend(term)]):
             return None
         nothing = [[Piece(CONSTANT, self.points[..., :0], self.params.new_zeros(self.batch))]]
-        return self._of([term for term in terms if not is_trend(term)] or nothing), trend_of(
-            apart, self._of(apart).rounding
-        )
+        rest = self._of([term for term in terms if not is_trend(term)] or nothing)
+        rest._steps = (*self._steps, None)
+        return rest, trend_of(apart, self._of(apart).rounding)
 
     def subsets(self, indices: Tensor) -> Self:
         return self._with(torch.nn.functional.embedding(indices, self.points[0]), self.params.expand(len(indices), -1))
@@ -176,16 +211,16 @@ class FusedCovariance(Covariance):
         return total
 
     def _rounding(self) -> Rounding:
-        return rounding_of(self.factors, self.points, self.params, self.periodic_radii)
+        return rounding_of(self.factors, self.points, self.params, self.periodic_radii, self.order)
 
     def error_norm(self, weights: Tensor) -> float:
-        if not self.is_radial:
+        if not self.is_radial or self.order:
             return super().error_norm(weights)
         # Every error of a radial entry k is within entry_error * sqrt(k * weight), so small entries add little.
         return self.read((self.params[0, 0] * (self.matvec(weights[None, None]) * weights).sum()).sqrt())
 
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
-        points = self.points.float() if single else self.points
+        points = self.points.float() if single and self.has_float32 else self.points
         return self.backend.block(points[:, rows], points[:, cols], self.params, self.table).double()
 
     def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor:
@@ -202,6 +237,8 @@ class FusedCovariance(Covariance):
         kind = self.factors[0].kind
         if kind == RBF:
             return -math.log2(cutoff)
+        if kind == MATERN:
+            return matern_reach(self.order, cutoff) ** 2
         linear, quadratic = _MATERN_POLYNOMIAL[kind]
         p = _BEYOND_ANY_REACH
         for _ in range(8):  # the iteration falls towards the root, and stays above it

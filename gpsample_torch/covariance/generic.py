@@ -125,6 +125,15 @@ class GenericCovariance(Covariance):
         other.tensors = (other.points, *self.tensors[1:])
         return other
 
+    @property
+    def is_stationary(self) -> bool:
+        return bool(self._evaluator.kernel.is_stationary)
+
+    def at(self, x: Tensor) -> Self:
+        other = self.item(0)._copy()
+        other.points, other.tensors = x[None], (x[None], *self.tensors[1:])
+        return other
+
     def subsets(self, indices: Tensor) -> Self:
         other = self.item(0)._copy()
         other.points = self.points[0, indices]

@@ -14,7 +14,9 @@ from ..certificate.promises import Promise, RootMeanSquare, Summary, TotalVariat
 from ..certificate.rounding import output_error, summation_error
 from ..certificate.terms import Term
 from ..covariance.base import Covariance
+from ..covariance.finding_grids import find_nodes
 from ..covariance.trend import Trend
+from ..grid import Nodes
 
 OVERFLOW = "the kernel overflows on these points: rescale x, the lengthscale or the outputscale"
 LARGEST_VARIANCE = 1e100  # its square, times any n, is still a float64
@@ -49,12 +51,26 @@ class Problem:
     """Whether the promise is `without_noise`, whatever the noise."""
     square_root: bool = False
     """Whether a draw must take just n base samples. It then has a 2-norm error bound, but no TV bound."""
+    layout: Nodes | Tensor | None = None
+    """A grid's nodes, or the points (B, n, d) as they were given, if they may turn out to be a grid's."""
 
     def item(self, index: int) -> "Problem":
         means = None if self.largest_means is None else self.largest_means[index, None]
         covariance, noise = self.covariance.item(index), self.noise[index, None]
         trend = self.trend and Trend(*(field[index, None] for field in self.trend))
-        return dataclasses.replace(self, covariance=covariance, noise=noise, largest_means=means, trend=trend)
+        layout = self.layout[index, None] if isinstance(self.layout, Tensor) else self.layout
+        return dataclasses.replace(
+            self, covariance=covariance, noise=noise, largest_means=means, trend=trend, layout=layout
+        )
+
+    @functools.cached_property
+    def nodes(self) -> Nodes | None:
+        """Of one item."""
+        return find_nodes(self.layout[0], self.covariance.read) if isinstance(self.layout, Tensor) else self.layout
+
+    @property
+    def has_images(self) -> bool:
+        return isinstance(self.layout, Nodes) and any(self.layout.periodic)
 
     def with_trend_apart(self) -> "Problem":
         if self.square_root or not (parts := self.covariance.split_trend()):
@@ -149,6 +165,12 @@ class Problem:
     def ledger(self) -> Ledger:
         """With the errors that every route has, for it to add its own."""
         return self._ledger(lambda: self.error_norm)
+
+    @property
+    def ledger_without_features(self) -> Ledger:
+        """For a route that reads the kernel at a grid's lags, and so is not touched by the points' rounding."""
+        terms = tuple(term for term in self.ledger_without_products.terms if term.name != "moved points")
+        return Ledger(self.promise, terms=terms)
 
     @property
     def ledger_without_products(self) -> Ledger:
