@@ -104,6 +104,22 @@ class Subclassed(kernels.RBFKernel):
         return 1 / (1 + self.covar_dist(x1 / self.lengthscale, x2 / self.lengthscale, square_dist=True, diag=diag))
 
 
+class Oscillator(kernels.Kernel):
+    """A damped oscillator in time, written as a user would."""
+
+    has_lengthscale = True
+
+    def __init__(self, damping_time, frequency):
+        super().__init__()
+        self.double().initialize(lengthscale=damping_time)
+        self.frequency = torch.nn.Parameter(torch.tensor(frequency, dtype=torch.float64))
+
+    def forward(self, x1, x2, diag=False, **_):
+        lags = (x1 - x2)[..., 0].abs() if diag else (x1 - x2.mT).abs()
+        decay, angles = self.lengthscale[0, 0], math.tau * self.frequency * lags
+        return (-lags / decay).exp() * (angles.cos() + angles.sin() / (math.tau * self.frequency * decay))
+
+
 class OwnSpectralMixture(kernels.SpectralMixtureKernel):
     """A subclass runs its own forward."""
 

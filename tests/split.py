@@ -16,8 +16,10 @@ def root_rows(prior, chosen=None):
     values, certificate = prior.draw(base_samples=base)
     cotangents = base.new_zeros(len(chosen), n).scatter_(1, chosen[:, None], 1)
     (route, _), *_ = prior._routes
+    copies = 1 if certificate.method == "split" else len(chosen)  # a split's transpose does not look at the draw
     with torch.no_grad():
-        rows = route.draw(base[None], True).pullback(cotangents[None], False).base()[0]
+        rows = route.draw(base.repeat(1, copies, 1), True).pullback(cotangents[None], False).base
+        rows = (rows() if callable(rows) else rows)[0]
     torch.testing.assert_close(rows @ base[0], values[0, chosen].detach(), atol=1e-10 * rows.norm(dim=1).max(), rtol=0)
     return rows, certificate
 

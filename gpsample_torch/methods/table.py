@@ -1,10 +1,11 @@
 """Every method, by the name that users give it."""
 
 from ..planning.method import Method, Selection
-from . import CIQ, RFF, Cholesky, Lanczos, LowRank, Split
+from . import CIQ, FFT, RFF, Cholesky, Lanczos, LowRank, Split
 
 METHODS: dict[str, Method] = {
     "cholesky": Cholesky(),
+    "fft": FFT(),
     "split": Split(),
     "lowrank": LowRank(),
     "ciq": CIQ(),
@@ -14,7 +15,12 @@ METHODS: dict[str, Method] = {
 """The planner asks them in this order, so one whose probes are costly comes after those that may spare it them."""
 
 
-def resolve(method: object) -> Selection:
+def resolve(method: object, periodic: bool = False) -> Selection:
+    """Only one method sums over a periodic grid's images."""
+    if periodic and not isinstance(method, FFT):
+        if method not in ("auto", "fft"):
+            raise ValueError(f'a periodic grid needs method="fft" or "auto", got {method!r}')
+        method = "fft"
     if isinstance(method, Method):
         return Selection((method,), asked=True)
     if isinstance(method, str) and method in METHODS:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
@@ -40,6 +40,16 @@ class Route(abc.ABC):
     largest_deviation: float = math.inf
     """For a linear route whose factor is known to be finite: a bound on the norm of its rows."""
 
+    @property
+    def inputs(self) -> Sequence[Tensor]:
+        """What the pullback's gradients are in, after the base samples."""
+        return self.problem.noise, *self.problem.covariance.tensors
+
+    @property
+    def variance(self) -> Tensor:
+        """Of one item with periodic images, which its covariance knows nothing of."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def draw(self, base: Tensor, keep: bool) -> Outcome:
         """From base samples (B, r, base_size) to values (B, r, n). The pullback may be used only with `keep`."""
@@ -73,6 +83,8 @@ class Method(abc.ABC):
     """Whether the set-up does nearly all of the work, so that later draws are cheap."""
     has_square_root: ClassVar[bool] = False
     """Whether it can always draw from just n base samples."""
+    ends_search: ClassVar[bool] = False
+    """Whether it costs so little beyond its random numbers that, once it offers, later methods are not asked."""
     continues_probe: ClassVar[bool] = False
     """Whether the set-up carries on from the probes' factor, which is otherwise freed first."""
 

@@ -24,6 +24,8 @@ class Plan(NamedTuple):
         """A method that made no offer, since `failed` looked so cheap, is asked again."""
         rest = [candidate for candidate in self.candidates if candidate is not failed]
         methods = tuple(method for method in self.selection.methods if type(method) is not type(failed.method))
+        if failed.method.ends_search and methods:
+            return make_plan(self.selection._replace(methods=methods), self.probes)
         offered = {type(candidate.method) for candidate in rest}
         rival = _best_seconds([rest], self.probes)
         late = [
@@ -53,7 +55,9 @@ def make_plan(selection: Selection, probes: Probes) -> Plan:
     offers: list[list[Candidate]] = []
     for method in selection.methods:
         offers.append(method.estimate(probes, _best_seconds(offers, probes)))
-    for index, method in enumerate(selection.methods):
+        if method.ends_search and _fitting(offers[-1], probes):
+            break
+    for index, method in enumerate(selection.methods[: len(offers)]):
         offers[index] = method.refine(
             offers[index], probes, _best_seconds(offers[:index] + offers[index + 1 :], probes)
         )

@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     MEASUREMENT = 9
     CENSUS = 10
     EIGENVALUES = 11
+    STATIONARITY = 12
     FREQUENCIES = 16
     """And all above it: the user's seed is added."""
 

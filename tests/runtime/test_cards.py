@@ -34,12 +34,15 @@ def test_a_cards_branches_draw_the_right_law(method, backend):
         assert_certified(prior, named("matern32", x, 0.2, noise=0.05))
 
 
-@pytest.mark.parametrize(("name", "n"), [("smooth", 20_000), ("field", 12_000), ("rough", 8000)])
-def test_memory_follows_the_plan_and_no_product_is_wasted(name, n):
+@pytest.mark.parametrize(
+    ("name", "n", "method"),
+    [("smooth", 20_000, "lowrank"), ("field", 12_000, "ciq"), ("field", 20_000, "auto"), ("rough", 8000, "auto")],
+)
+def test_memory_follows_the_plan_and_no_product_is_wasted(name, n, method):
     with as_card(device.RTX_4090):
-        run = cards.run(name, n)
+        run = cards.run(name, n, method=method)
     assert 0.4 * run.planned_bytes < run.peak_bytes < 1.5 * run.planned_bytes
-    assert run.products <= cards.run(name, n).products + 2
+    assert run.products <= cards.run(name, n, method=method).products + 2
 
 
 def test_a_low_rank_factor_reserves_no_spare_rows(card):

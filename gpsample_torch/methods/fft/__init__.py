@@ -1,0 +1,5 @@
+"""Stationary kernels on regular grids, drawn through their spectrum."""
+
+from .options import FFT
+
+__all__ = ["FFT"]

@@ -1,0 +1,140 @@
+"""Any stationary kernel on a grid, by circulant embedding: it is evaluated at the lags, on a box that is padded."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from ...certificate.rounding import UNIT_ROUNDOFF
+from ...certificate.terms import Term
+from ...covariance import differentiable
+from ...covariance.base import Covariance
+from ...grid import Nodes
+from ...planning.costs import Cost, nominal_seconds
+from ...planning.problem import Problem
+from ...runtime import memory
+from ..prices import Prices
+from . import stationarity
+from .band import Axis, fft_error
+from .costs import BYTES_PER_NODE, BYTES_PER_SAMPLE, band_seconds
+from .spectrum import Covariances, Spectrum
+
+_MOST_LAGS, _MOST_GROWTH = 2**23, 8  # the box may grow to this many lags, or to this many times the nodes
+_LAG_BYTES = 160
+
+
+class Embedding(Spectrum):
+    """Along each axis, the lags are cut where the kernel has died away. Where it has not, they are tapered to zero."""
+
+    def __init__(self, problem: Problem, nodes: Nodes, prices: Prices) -> None:
+        self._problem, self._nodes, self._prices, covariance = problem, nodes, prices, problem.covariance
+        self._negligible = prices.allowance(prices.entries, 0.1)
+        self._extents = [size if wraps else next_fast_len(size, real=True) + 1 for size, wraps in self._sides()]
+        self._growing = [True] * len(nodes.shape)
+        waves = [2 * size for size in nodes.shape]
+        seconds = band_seconds(problem, nodes.shape, waves, [True] * len(waves))
+        seconds += nominal_seconds(covariance, entries=4 * math.prod(waves), calls=1000)
+        size = (_LAG_BYTES + 8 * problem.draws) * math.prod(waves) + BYTES_PER_NODE * nodes.size
+        self.cost = Cost(float(seconds), size)
+
+    def _sides(self) -> Iterator[tuple[int, bool]]:
+        return zip(self._nodes.shape, self._nodes.periodic, strict=True)
+
+    def _evaluate(self) -> Tensor:
+        """At every lag from 1 - extent to extent - 1, from the box's corners."""
+        covariance, extents = self._problem.covariance, self._extents
+        size = (_LAG_BYTES + BYTES_PER_SAMPLE) * math.prod(2 * extent for extent in extents) // 2
+        memory.require(size, covariance.device, "the kernel at the grid's lags", "use a smaller grid")
+        self._box: Covariance = covariance.at(self._nodes.from_zero(extents).points(covariance.device))
+        places = torch.arange(self._box.n, device=covariance.device).view(extents)
+        lags = places.new_empty([2 * extent - 1 for extent in extents], dtype=torch.float64)
+        for signs in itertools.product((0, 1), repeat=len(extents) - 1):
+            corner = places[0, *(-sign for sign in signs)]
+            region = (slice(e) if sign else slice(e - 1, None) for e, sign in zip(extents, (0, *signs), strict=True))
+            lags[tuple(region)] = differentiable.rows(self._box, corner[None]).view(extents)
+        lags[: extents[0] - 1] = lags[extents[0] :].flip(list(range(len(extents))))
+        return lags
+
+    def _reaches(self, lags: Tensor) -> list[int]:
+        """The longest lag along each axis at which the kernel is not negligible."""
+        matters, found = lags.detach().abs() > self._negligible / math.sqrt(self._nodes.size), []
+        for dim, extent in enumerate(self._extents):
+            distances = torch.arange(1 - extent, extent, device=lags.device).abs()
+            found.append((matters.movedim(dim, 0).reshape(len(distances), -1).any(1) * distances).max())
+        return self._problem.covariance.read(torch.stack(found))
+
+    def covariances(self) -> Iterator[Covariances]:
+        lags = self._evaluate()
+        while self._has_more_images(reaches := self._reaches(lags)):
+            lags = self._evaluate()
+        self._lags, self._kept, axes = lags.detach(), [], []
+        for dim, ((size, wraps), reach, extent) in enumerate(zip(self._sides(), reaches, self._extents, strict=True)):
+            self._growing[dim] = reach == extent - 1 and size > 1
+            self._kept.append(slice(extent - 1 - reach, extent + reach))
+            lags = lags.narrow(dim, extent - 1 - reach, 2 * reach + 1)
+            if wraps or not self._growing[dim]:
+                axes.append(Axis(size, size if wraps else next_fast_len(size + reach, real=True)))
+                continue
+            beyond = (torch.arange(-reach, reach + 1, device=lags.device).abs() - (size - 1)).clamp_(min=0).double()
+            if reach > 1.5 * size:
+                taper = torch.special.expit(1 / (beyond / (extent - size)) - 1 / (1 - beyond / (extent - size)))
+            else:  # too short for a taper: the two longest lags meet, and share their place
+                taper = 1 - (beyond == extent - size) / 2
+            lags = lags * taper.view(-1, *[1] * (len(reaches) - 1 - dim))
+            axes.append(Axis(size, 2 * reach))
+        self._transformed = math.prod(axis.period for axis in axes)
+        yield Covariances(axes, lags)
+
+    def _grow(self, axes: list[bool]) -> bool:
+        extents = [
+            2 * extent - 1 + (extent == 1) if grows else extent
+            for extent, grows in zip(self._extents, axes, strict=True)
+        ]
+        if not any(axes) or math.prod(extents) > max(_MOST_LAGS, _MOST_GROWTH * self._nodes.size):
+            return False
+        self._extents = extents
+        return True
+
+    def _has_more_images(self, reaches: list[int]) -> bool:
+        """The kernel is taken to stay negligible once it has been so for half of the lags."""
+        axes = [
+            wraps and 2 * reach >= extent - 1
+            for (_, wraps), reach, extent in zip(self._sides(), reaches, self._extents, strict=True)
+        ]
+        if any(axes) and not self._grow(axes):
+            raise ValueError(
+                "the kernel does not die away along a periodic axis, so its sum over the images cannot be taken: "
+                "use a shorter lengthscale, or a grid that is not periodic"
+            )
+        return any(axes)
+
+    def pad_more(self) -> bool:
+        return self._grow(self._growing)
+
+    def terms(self) -> Iterator[Term]:
+        prices, nodes, lags, covariance = self._prices, self._nodes, self._lags, self._problem.covariance
+        left_out = lags.abs()
+        left_out[tuple(self._kept)] = 0
+        images = math.prod(
+            math.ceil(size / side) if wraps else 1
+            for size, (side, wraps) in zip(lags.shape, self._sides(), strict=True)
+        )
+        numbers = [left_out.norm(), lags.norm(), (self._box.entry_error() * self._box.variances.max())[0]]
+        dropped, norm, declared = covariance.read(torch.stack(numbers))
+        yield prices.rows("distant lags", math.sqrt(images) * dropped)
+        yield prices.rows(
+            "spectrum rounding", (fft_error(self._transformed) + 4 * UNIT_ROUNDOFF) * math.sqrt(images) * norm
+        )
+        evaluation = prices.entries("lags", images * declared)
+        self.measured = any(nodes.periodic) or any(nodes.deviations)
+        if covariance.measured or declared * images > self._negligible:
+            error, self.measured = stationarity.row_error(covariance, nodes, lags), True
+            evaluation = prices.rows("lags", math.sqrt(images) * error)
+        yield evaluation
+        if any(nodes.deviations):
+            values, rows = stationarity.deviation_errors(covariance, nodes, lags)
+            name = "deviation from the nodes"
+            yield prices.cheapest(prices.values(name, values), prices.rows(name, rows))

@@ -1,0 +1,36 @@
+"""What the route needs to know of a kernel on a grid."""
+
+import abc
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...certificate.terms import Term
+from ...planning.costs import Cost
+from .band import Axis
+
+
+class Covariances(NamedTuple):
+    """Of one band: by lag along its FFT axes, and as the waves' variances along the others."""
+
+    axes: list[Axis]
+    values: Tensor
+
+
+class Spectrum(abc.ABC):
+    cost: Cost
+    measured: bool = False
+    """Whether some of its terms rest on a measurement. It is known after `terms`."""
+
+    @abc.abstractmethod
+    def covariances(self) -> Iterator[Covariances]:
+        """With their graph."""
+
+    @abc.abstractmethod
+    def terms(self) -> Iterator[Term]:
+        """How far their sum is from the kernel."""
+
+    def pad_more(self) -> bool:
+        """Moves on to an embedding that may have fewer negative variances, if there is one."""
+        return False
