@@ -34,7 +34,8 @@ def _matvec(features: torch.Tensor, params: torch.Tensor, table: list[int], vect
 
 def stand_in() -> Backend:
     """The Triton back end's operations and memory, with the arithmetic done in C++: the interpreter is too slow."""
-    borrowed = {name: getattr(cpp.BACKEND, name) for name in ("block", "gradient", "minres_step", "cosine_matvec")}
+    names = "block", "gradient", "minres_step", "cosine_matvec", "near_product", "interpolate"
+    borrowed = {name: getattr(cpp.BACKEND, name) for name in names}
     return dataclasses.replace(TRITON, matvec=_matvec, **borrowed)
 
 
