@@ -29,9 +29,10 @@ def with_parafields() -> None:
     parafields.generate_field(cells=(1000, 1000), **options).evaluate()
 
 
-def with_celerite(times: torch.Tensor) -> None:
+def with_celerite(times: torch.Tensor, is_sorted: bool) -> None:
     import celerite2
 
+    times = times if is_sorted else times.sort().values
     process = celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1.0, rho=MEMORY))
     process.compute(times.numpy(), diag=NOISE)
     process.sample()
@@ -62,8 +63,10 @@ def series() -> None:
         "with gaps and bursts": gaps.cumsum(0) / gaps.mean(),
     }
     for name, x in cases.items():
-        times = x.points[:, 0] if isinstance(x, Grid) else x.sort().values
-        own, peer = best_times(partial(draw, x, MEMORY, NOISE), partial(with_celerite, times), rounds=4)
+        times = x.points[:, 0] if isinstance(x, Grid) else x
+        own, peer = best_times(
+            partial(draw, x, MEMORY, NOISE), partial(with_celerite, times, x is not shuffled), rounds=6
+        )
         row(name, own, peer, peer / own, draw(x, MEMORY, NOISE))
 
 

@@ -9,6 +9,7 @@ from ...backends.description import BLOCK_SIDES
 from ...linalg.mixture import Array
 from .levels import Level
 
+_MOST_DEVIATIONS = 12  # a Gaussian's spectrum is e^-144 of its peak there, far below the rounding of the finest one
 _BELOW_NYQUIST = 0.25 * (1 - 1e-15)  # a squared frequency; the highest itself may round down
 
 
@@ -39,12 +40,24 @@ class PeriodicNoise:
             squared_widths.new_tensor(weights) * (4 * math.pi * squared_widths) ** (dims / 2) / math.prod(self._shape)
         )
         rates = (squared_widths[-1] - squared_widths) * math.tau**2
+        if dims == 1:
+            return self._spectrum_on_line(factors, rates)
         # Far below any tolerance, the floor keeps the products clear of subnormal numbers.
         *leading, last = (torch.outer(squares, rates).clamp_(min=-200).exp_() for squares in self._squares)
         for axis in leading:
             factors = factors[..., None, :] * axis
         last[1:] /= 2  # these stand for their conjugates too, and are counted twice
         return (factors @ last.T).flatten().index_select(0, self._modes)
+
+    def _spectrum_on_line(self, factors: Tensor, rates: Tensor) -> Tensor:
+        """A line has too many frequencies to take each with each Gaussian, and the wide ones reach only a few."""
+        level, squares = self._level, self._squares[0][: len(self._modes)]
+        total, widths = torch.zeros_like(squares), (level.gaussians.scales - level.scale) ** 0.5 / level.spacing
+        for factor, rate, width in zip(factors, rates, widths, strict=True):
+            reached = slice(math.ceil(_MOST_DEVIATIONS * self._shape[0] / (math.tau * width)) if width else None)
+            total[reached].addcmul_((squares[reached] * rate).exp_(), factor)
+        total[1:] /= 2
+        return total
 
     def _rows_of(self, blocks: Tensor) -> Tensor:
         """Which runs of `side` nodes of the box make up the blocks."""

@@ -39,11 +39,17 @@ class Sites:
     def sort(self, reach: float, slab: Slab) -> None:
         """Unless repeats are merged, the slab takes on the new order."""
         points, self._reach = self.points, reach
-        self._strips, labels = cells.distinct(cells.containing(points[:-1], _MARGIN * reach / STRIPS_PER_REACH))
+        if len(points) > 1:
+            self._strips, labels = cells.distinct(cells.containing(points[:-1], _MARGIN * reach / STRIPS_PER_REACH))
+        else:
+            self._strips, labels = points.new_zeros(0, 1, dtype=torch.int64), points.new_zeros((), dtype=torch.int64)
         low, high = torch.stack(points[-1].aminmax()).tolist()
         self._step = max(reach / _STEPS_PER_REACH, 2 * (high - low) * self._strips.shape[1] / _LARGEST_KEY)
         self._length = math.floor((high - low) / self._step) + 2
         keys = (points[-1] - low).div_(self._step).long().add_(labels, alpha=self._length)
+        if len(points) == 1 and (keys[1:] >= keys[:-1]).all():  # as a series usually is
+            self._keys = keys
+            return
         self._keys, order = keys.sort(stable=True)
         self.points = points.gather(1, order.expand_as(points))
         if self._copies is None:
