@@ -97,7 +97,7 @@ class Nodes:
     def at(self, indices: Sequence[Tensor]) -> Tensor:
         """(..., d) in float64, for indices along each axis that broadcast together."""
         points = indices[0].new_empty(
-            *torch.broadcast_shapes(*(i.shape for i in indices)), len(self.origin), dtype=torch.float64
+            *torch.broadcast_tensors(*indices)[0].shape, len(self.origin), dtype=torch.float64
         )
         moves = {c: index.double() * step for c, index, step in zip(self.coordinates, indices, self.steps, strict=True)}
         for coordinate, start in enumerate(self.origin):

@@ -35,7 +35,8 @@ def find_nodes(x: Tensor, read: Callable[[Tensor], Any]) -> Nodes | None:
         gaps = line.double() - first[0][coordinate]
         step = gaps[-1] / (len(line) - 1)
         deviation = (gaps - step * torch.arange(len(line), device=x.device, dtype=gaps.dtype)).abs().max()
-        deviation += 3 * UNIT_ROUNDOFF * gaps[-1].abs()  # of the line above
+        exact = (line == line.round()).all() & (step == step.round()) & (gaps[-1].abs() < 2**53)
+        deviation += 3 * UNIT_ROUNDOFF * gaps[-1].abs() * ~exact  # the rounding of the deviation itself
         numbers.append(torch.stack([step, deviation.where((values == line).all(), math.inf)]))
     steps, deviations = zip(*read(torch.stack(numbers)), strict=True)
     if not all(deviation < MOST_DEVIATION * abs(step) for step, deviation in zip(steps, deviations, strict=True)):

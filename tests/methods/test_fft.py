@@ -37,7 +37,7 @@ def waves(request, monkeypatch):
     if request.param != "planned":
         monkeypatch.setattr(costs, "_BAND_CALLS", 0)
         monkeypatch.setattr(costs, "_TRANSFORMED", -50 if request.param == "fft" else 1e4)
-        monkeypatch.setattr(band, "_BLOCK", 7)
+        monkeypatch.setattr(band, "BLOCK", 7)
 
 
 SEPARABLE = {

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ...certificate.rounding import UNIT_ROUNDOFF, summation_error
 
-_BLOCK = 2048  # nodes; along a longer axis, each block's waves are the first one's, turned
+BLOCK = 1024
+"""Along an axis of more nodes, each block's waves are those of the first, turned."""
 _LEAST_VARIANCE = 1e-250  # keeps the root's derivative finite
 
 
@@ -69,9 +70,9 @@ class Band:
         self._waves, self._turns = dict[int, Tensor](), dict[int, Tensor]()
         for dim, axis in enumerate(axes, 1):
             if axis.highest:
-                angles = _angles(axis, torch.arange(min(axis.nodes, _BLOCK), device=device))
+                angles = _angles(axis, torch.arange(min(axis.nodes, BLOCK), device=device))
                 self._waves[dim] = torch.stack([angles.cos(), angles.sin()], -1).flatten(1)
-                angles = _angles(axis, torch.arange(0, axis.nodes, _BLOCK, device=device))
+                angles = _angles(axis, torch.arange(0, axis.nodes, BLOCK, device=device))
                 self._turns[dim] = torch.complex(angles.cos(), -angles.sin())
 
     def _mean_square(self, variances: Tensor) -> Tensor:

@@ -131,9 +131,11 @@ class Embedding(Spectrum):
         evaluation = prices.entries("lags", images * declared)
         self.measured = any(nodes.periodic) or any(nodes.deviations)
         if covariance.measured or declared * images > self._negligible:
-            error, self.measured = stationarity.row_error(covariance, nodes, lags), True
+            error, self.measured = stationarity.rounding_error(covariance, nodes, lags), True
             evaluation = prices.rows("lags", math.sqrt(images) * error)
         yield evaluation
+        if covariance.measured and not stationarity.seems_stationary(covariance, nodes, lags):
+            yield Term("not stationary", math.inf, math.inf)
         if any(nodes.deviations):
             values, rows = stationarity.deviation_errors(covariance, nodes, lags)
             name = "deviation from the nodes"

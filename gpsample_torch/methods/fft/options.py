@@ -72,7 +72,7 @@ class FFT(Method):
 
 _CAUSES = {
     "negative variances": 'the kernel reaches too far beyond the grid, or is no covariance; use method="auto"',
-    "lags": 'the kernel\'s entries change along the grid, although it says that it is stationary; use method="auto"',
+    "not stationary": 'the kernel changes along the grid, although it says that it is stationary; use method="auto"',
     "deviation from the nodes": "the points are too far from evenly spaced; pass a Grid, or points in float64",
     "mixture entries": "the sum over the periodic images converges too slowly; raise alpha",
 }

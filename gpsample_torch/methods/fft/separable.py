@@ -26,7 +26,8 @@ from .layout import Allowed, BandLayout, Gaussians, flat_errors, lay_out
 from .spectrum import Covariances, Spectrum
 
 _STEP_ERROR = 6 * UNIT_ROUNDOFF  # relative, of a step in the kernel's units
-_LEAST_EXPONENT = -200.0  # far below any tolerance, and clear of subnormal numbers
+_LEAST_EXPONENT = -100.0  # far below any rounding, and clear of subnormal numbers
+_SHORT_GAP = 512
 
 
 class _Term(NamedTuple):
@@ -48,6 +49,22 @@ def _factors(scales: Tensor, axis: Axis, gap: int, periodic: bool) -> Tensor:
     turns = torch.arange(axis.waves, dtype=scales.dtype, device=scales.device).div(2).floor()
     decay = torch.outer(-scales, (turns * (math.tau / axis.period)).square()).clamp(min=_LEAST_EXPONENT).exp()
     return (4 * math.pi * scales[:, None]).sqrt() / float(axis.period) * decay * (1 + (turns > 0))
+
+
+def _contracted(weights: Tensor, *factors: Tensor) -> Tensor:
+    """The weighted sum of the Gaussians' products over the axes."""
+    for factor in factors[:-1]:
+        weights = weights[..., None, :] * factor.T
+    return weights @ factors[-1]
+
+
+def _groups(band: BandLayout, gaussians: Gaussians) -> Iterator[tuple[slice, list[int]]]:
+    """A band's members with the lags that they reach, so that narrow ones are not evaluated at all of a long gap."""
+    reaches = np.minimum(band.gaps, np.ceil(np.sqrt(-4 * _LEAST_EXPONENT * gaussians.scales[band.members])))
+    longest = (reaches * [axis.highest is None for axis in band.axes]).max(1).clip(min=_SHORT_GAP)
+    starts = np.unique(np.floor(np.log2(longest[0] / longest) / 2), return_index=True)[1].tolist()
+    for start, stop in itertools.pairwise([*starts, len(reaches)]):
+        yield slice(band.members.start + start, band.members.start + stop), [int(gap) for gap in reaches[start]]
 
 
 class Separable(Spectrum):
@@ -125,7 +142,6 @@ class Separable(Spectrum):
         with np.errstate(divide="ignore"):
             beside = np.minimum(np.sqrt(7.2 * math.pi * scales), 2 / np.expm1((1 / (7.2 * scales)).clip(max=700)))
         others = np.expm1(np.log1p(np.minimum(beside, 2 * np.array(nodes.shape))).sum(1))
-        others *= scales.min(1) > 1e-3  # below, it is e^-139 of what the widest has
         rows = 2 * moved * 0.61 * float(mixture.weights @ np.sqrt(others / mixture.scales))
         name = "deviation from the nodes"
         return self._prices.cheapest(
@@ -155,15 +171,23 @@ class Separable(Spectrum):
 
     def covariances(self) -> Iterator[Covariances]:
         features, params = (tensor[0] for tensor in self._neighbours.tensors)
-        for radial, mixture, steps, _, bands in self._terms:
+        for radial, mixture, steps, gaussians, bands in self._terms:
             weights = params.new_tensor(mixture.weights / (radial.weight or 1)) * params[radial.slot]
             if radial.kind == RQ:
                 weights = weights * (1 + params.new_tensor(mixture.slopes) * (params[radial.slot + 1] - radial.shape))
             squares = features[1:, radial.columns].square().sum(1, keepdim=True).clamp(min=1e-280)
             scales, wraps = (params.new_tensor(mixture.scales) / squares).clamp(1e-200, 1e200), self._wraps(steps)
             for band in bands:
-                along = zip(scales[:, band.members], band.axes, band.gaps, wraps, strict=True)
-                total, (*leading, last) = weights[band.members], itertools.starmap(_factors, along)
-                for factor in leading:
-                    total = total[..., None, :] * factor.T
-                yield Covariances(band.axes, total @ last)
+                values = None
+                for members, gaps in _groups(band, gaussians):
+                    factors = map(_factors, scales[:, members], band.axes, gaps, wraps)
+                    margins = [
+                        (own - gap) * (axis.highest is None)
+                        for own, gap, axis in zip(band.gaps, gaps, band.axes, strict=True)
+                    ]
+                    part = torch.nn.functional.pad(
+                        _contracted(weights[members], *factors), np.repeat(margins[::-1], 2).tolist()
+                    )
+                    values = part if values is None else values + part
+                assert values is not None
+                yield Covariances(band.axes, values)
