@@ -15,7 +15,8 @@ from gpytorch import kernels
 from torch import Tensor
 
 from . import ops, validation
-from .methods import CIQ, RFF, Cholesky, Lanczos, LowRank, Split
+from .grid import Grid
+from .methods import CIQ, FFT, RFF, Cholesky, Lanczos, LowRank, Split
 from .runtime.device import wait_for
 from .sampler import GPPriorSampler
 
@@ -154,6 +155,16 @@ def _large_draw(target: _Target, method: Any, lengthscale: float) -> str:
 
 
 @torch.no_grad()
+def _on_grid(target: _Target) -> str:
+    """With an order that needs a table, and by waves beside the fused entries."""
+    grid, found = Grid((4, 3) if target.interpreted else (20, 13), dtype=torch.float64, device=target.device), []
+    for method in (FFT(), Cholesky()):
+        sampler = GPPriorSampler("matern", _NOISE, nu=0.8, method=method, backend=target.backend, progress=False)
+        found.append(validation.implied_covariance(sampler.prepare(grid)))
+    return _within("error", _relative_error(found[0], found[1].cpu()).item(), 1e-4)
+
+
+@torch.no_grad()
 def _timing(target: _Target, dtype: torch.dtype) -> str:
     kernel, n = kernels.RBFKernel().to(target.device), 16 if target.interpreted else 2048
     while True:
@@ -178,6 +189,7 @@ def checks(backend: str, device: torch.device) -> Iterator[tuple[str, Callable[[
         yield name, functools.partial(_law, target, method)
     yield "CIQ without noise", functools.partial(_law_without_noise, target)
     yield "random features", functools.partial(_random_features, target)
+    yield "FFT on a grid, for a Matérn kernel of order 0.8", functools.partial(_on_grid, target)
     if not target.interpreted:
         yield "a draw at n = 4,200", functools.partial(_large_draw, target, "ciq", 0.03)  # far tiles are skipped
         yield "a split draw at n = 4,200", functools.partial(_large_draw, target, Split(), 0.5)

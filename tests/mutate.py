@@ -17,11 +17,12 @@ import pytest
 from gpsample_torch.certificate import rounding
 from gpsample_torch.certificate.ledger import Ledger
 from gpsample_torch.covariance import fused_rounding, measuring
+from gpsample_torch.linalg.lookup import Lookup, matern_lookup
 from gpsample_torch.methods.krylov import route
 from gpsample_torch.preconditioners import nystrom, whitened
 
 FOLDER = Path(__file__).parent / "certificate"
-FILES = [str(FOLDER / name) for name in ("test_terms.py", "test_split_terms.py")]
+FILES = [str(FOLDER / name) for name in ("test_terms.py", "test_split_terms.py", "test_fft_terms.py")]
 ARGUMENTS = ["-x", "-q", "-k", "not triton", "-p", "no:cacheprovider"]
 SIDES = {"tv": ("whitened", "tv"), "rms": ("nuclear", "rms")}
 FACTORS = {"dropped": 0.0, "quartered": 0.25}
@@ -30,6 +31,7 @@ VERDICTS = {
     "no bound on the spectrum",
     "no noise split",
     "no cut",
+    "not stationary",
 }  # these only say that there is no bound
 
 
@@ -53,6 +55,9 @@ INGREDIENTS = {
     "a profile's rounding": lambda f: mock.patch.object(fused_rounding, "_PROFILE_ROUNDINGS", f * 24),
     "a feature's rounding": lambda f: mock.patch.object(
         fused_rounding, "_FEATURE_ERROR", f * fused_rounding._FEATURE_ERROR
+    ),
+    "a table's error": lambda f: mock.patch.object(
+        fused_rounding, "matern_lookup", lambda order: Lookup(None, *(f * e for e in matern_lookup(order)[1:]))
     ),
     "a forward's measured rounding": lambda f: mock.patch.object(measuring, "_SAFETY", f * measuring._SAFETY),
 }
@@ -94,15 +99,15 @@ def _try(mutant):
     if isinstance(subject, str):
         return _first_failure(INGREDIENTS[subject](FACTORS[factor]))
 
+    owner = [*subject[0].split("."), ""][1]  # whose own tests go first
+
     def weaken(reporter, term):
         fields = SIDES[subject[2]] if (reporter, term.name) == subject[:2] else ()
         return term._replace(
             **{field: getattr(term, field) * FACTORS[factor] if FACTORS[factor] else 0.0 for field in fields}
         )
 
-    return _first_failure(
-        _editing_terms(weaken), sorted(FILES, key=lambda f: ("split" in f) != ("split" in subject[0]))
-    )
+    return _first_failure(_editing_terms(weaken), sorted(FILES, key=lambda path: f"_{owner}_" not in path))
 
 
 def main():

@@ -35,12 +35,13 @@ def ledger_of(prior):
 
 
 @pytest.mark.parametrize("noise", [0.5, 0.0])
-@pytest.mark.parametrize(("name", "has_near"), [("matern", True), ("rq", False)])
+@pytest.mark.parametrize(("name", "has_near"), [("matern", True), ("rq", False), ("any order", False)])
 def test_each_term_has_its_formula(name, has_near, noise, monkeypatch):
     cut_finely(monkeypatch, (0.1 if noise else 1e6) * has_near, insist=True)
     choose_bands(monkeypatch, True)
     x = torch.cat([line(N - 1), line(1) + 1e-9])
-    prior = GPPriorSampler(kernel_of(name), noise, method="split").prepare(x)
+    options = {"kernel": "matern", "nu": 2.2} if name == "any order" else {"kernel": kernel_of(name)}
+    prior = GPPriorSampler(noise=noise, method="split", **options).prepare(x)
     (only,), variance, precision = prior._routes[0].route._parts, 1 + noise, N / noise if noise else 0
     plan, jitter = only.plan, prior.draw().certificate.jitter
     mixture, design = plan.mixture, part.levels_of(plan)
@@ -63,6 +64,7 @@ def test_each_term_has_its_formula(name, has_near, noise, monkeypatch):
 
     expected = {
         "mixture spectrum": (mixture.spectral_error * N**0.5, 0, 0, mixture.spectral_error / 2),
+        "leading features": values(mixture.change_over(U * extent) if name == "any order" else 0),
         "mixture entries": entries(mixture.entry_error + LEFT_OUT),
         "longest scales": trace((2 * longest.weights * (extent**2 / (4 * longest.scales)).clip(max=1)).sum()),
         "shortest scales": trace(0 if has_near else mixture.weights[plan.cut :].sum()),

@@ -13,6 +13,7 @@ from gpytorch import kernels
 from gpsample_torch import GPPriorSampler
 from gpsample_torch.covariance import fused
 from gpsample_torch.covariance.base import Rounding
+from gpsample_torch.linalg.lookup import matern_lookup
 from gpsample_torch.methods import CIQ, RFF, LowRank
 from gpsample_torch.methods.krylov import shifted
 from gpsample_torch.planning.probes import Probes, Skipping
@@ -164,6 +165,12 @@ def test_what_rounded_features_do_to_a_draw(name, slope, power):
     assert math.sqrt(slope * moved**power) <= rounding.moved_draws.item()
     assert 2 * moved * 0.6 <= rounding.moved_entries.item()
     assert rounding.arithmetic.item() == 25 * U
+
+
+def test_a_table_counts_in_the_entry_error():
+    rounding = GPPriorSampler("matern", nu=0.8)._specify(line(2, 1e6), 1)[0].problem.covariance.rounding
+    assert rounding.arithmetic.item() == pytest.approx(26 * U + matern_lookup(0.8).error, rel=1e-9, abs=0)
+    assert rounding.moved_draws == rounding.moved_entries == 0
 
 
 @every_route

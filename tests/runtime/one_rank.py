@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from bench.simulation import as_card
-from gpsample_torch import GPPriorSampler
+from gpsample_torch import GPPriorSampler, Grid
 from gpsample_torch.covariance.base import Covariance
 from gpsample_torch.methods import CIQ, RFF
 from gpsample_torch.runtime import device
@@ -74,6 +74,12 @@ def agree(group):
         base = z[:, : shared.base_size]
         torch.testing.assert_close(shared.sample(base_samples=base), alone.sample(base_samples=base), atol=1e-4, rtol=0)
 
+    for own in ("matern32", kernel):
+        scale = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+        y = GPPriorSampler(own, scale, method="fft", process_group=group)(Grid((6, 5), dtype=torch.float64))
+        assert_same_everywhere((y.tolist(), torch.autograd.grad(y.square().sum(), scale)[0].item()))
+    with pytest.raises(ValueError, match="different points"):
+        GPPriorSampler("rbf", process_group=group)(Grid((6, 5 + rank)))
     with pytest.MonkeyPatch.context() as monkeypatch:
         share_a_split(group, many, monkeypatch)
     for method in ("lowrank", "split"):
