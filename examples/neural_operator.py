@@ -1,0 +1,53 @@
+"""Trains a small Fourier neural operator to solve Poisson's equation on a torus, with fresh forcings at each step."""
+
+import math
+
+import torch
+from torch import nn
+
+from gpsample_torch import GPPriorSampler, Grid
+
+SIDE, MODES, CHANNELS = 32, 6, 12
+
+
+def solve_poisson(forcing: torch.Tensor) -> torch.Tensor:
+    """The u of zero mean whose negative Laplacian is the forcing less its mean, times (2 pi)^2."""
+    squares = (SIDE * torch.fft.fftfreq(SIDE))[:, None] ** 2 + (SIDE * torch.fft.rfftfreq(SIDE)) ** 2
+    squares[0, 0] = math.inf
+    return torch.fft.irfft2(torch.fft.rfft2(forcing) / squares)
+
+
+class FourierLayer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows = [*range(MODES), *range(-MODES, 0)]
+        self.weights = nn.Parameter(torch.randn(CHANNELS, CHANNELS, 2 * MODES, MODES, dtype=torch.cfloat) / CHANNELS**2)
+        self.local = nn.Conv2d(CHANNELS, CHANNELS, 1)
+
+    def forward(self, fields: torch.Tensor) -> torch.Tensor:
+        spectrum = torch.fft.rfft2(fields)
+        mixed = torch.zeros_like(spectrum)
+        mixed[..., self.rows, :MODES] = torch.einsum("bixy,ioxy->boxy", spectrum[..., self.rows, :MODES], self.weights)
+        return nn.functional.gelu(torch.fft.irfft2(mixed) + self.local(fields))
+
+
+def main(steps: int = 300) -> float:
+    torch.manual_seed(0)
+    prior = GPPriorSampler("matern", nu=2.0, lengthscale=0.15).prepare(Grid((SIDE, SIDE), periodic=True))
+    print(prior.draw().certificate)
+    model = nn.Sequential(nn.Conv2d(1, CHANNELS, 1), FourierLayer(), FourierLayer(), nn.Conv2d(CHANNELS, 1, 1))
+    optimiser = torch.optim.Adam(model.parameters(), 1e-2)
+    for step in range(steps):
+        forcing = prior.sample((16, 1))  # (batch, channel, SIDE, SIDE), never seen before
+        solution = solve_poisson(forcing)
+        error = (model(forcing) - solution).norm() / solution.norm()
+        optimiser.zero_grad()
+        error.backward()
+        optimiser.step()
+        if step % 50 == 0 or step == steps - 1:
+            print(f"step {step}: relative error {error.item():.3f}")
+    return error.item()
+
+
+if __name__ == "__main__":
+    main()
