@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels
 
 from gpsample_torch import GPPriorSampler, Grid, interop, ops, validation
+from gpsample_torch.covariance.terms import RULES
 from gpsample_torch.grid import Nodes
 
 from .backends.test_devices import RejectMeta, Syncs
@@ -78,6 +79,15 @@ def test_a_kernel_that_is_not_stationary_and_a_fourth_axis():
     kernel, grid = kernels.RBFKernel() * kernels.LinearKernel(), Grid((5, 4), dtype=torch.float64)
     assert_certified(GPPriorSampler(kernel, 0.1).prepare(grid)._flat(), dense(kernel, grid.points, 0.1))
     assert GPPriorSampler("rbf", 0.1)(Grid((7, 7, 7, 7))).shape == (7, 7, 7, 7)
+
+
+def test_a_rule_with_its_own_features_is_not_taken_for_stationary(monkeypatch):
+    class Warped(kernels.RBFKernel):
+        pass
+
+    monkeypatch.setitem(RULES, Warped, lambda translator, kernel, x: translator.rbf(kernel, x.square()))
+    with pytest.raises(ValueError, match="needs a stationary kernel"):
+        GPPriorSampler(Warped(), 0.1, method="fft")(Grid(9))
 
 
 def test_the_rest_of_the_api_takes_it():

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -37,7 +36,7 @@ from .batches import flatten_batch
 from .fused_rounding import rounding_of
 from .radial import RadialTerm
 from .spatial import share_within
-from .terms import Piece, Terms
+from .terms import Piece, Terms, TermsAt
 from .trend import Trend, is_trend, trend_of
 
 # Operations for one entry, counted in the C++ kernels.
@@ -66,7 +65,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
 class FusedCovariance(Covariance):
     def __init__(
         self, terms: Terms, batch: tuple[int, ...], backend: Backend, team: Team,
-        terms_at: Callable[[Tensor], Terms] | None = None,
+        terms_at: TermsAt | None = None,
     ) -> None:  # fmt: skip
         """`terms_at` gives the same terms for other points."""
         self.backend, self.team, self.profile = backend, team, profile_of(terms[0][0].features.device)
@@ -86,7 +85,8 @@ class FusedCovariance(Covariance):
 
     @property
     def is_stationary(self) -> bool:
-        return all(f.kind != LINEAR or place in self.periodic_radii for place, f in enumerate(self.factors))
+        by_differences = (f.kind != LINEAR or place in self.periodic_radii for place, f in enumerate(self.factors))
+        return self._terms_at is not None and all(by_differences)
 
     @property
     def is_periodic(self) -> bool:

@@ -61,6 +61,7 @@ class Piece(NamedTuple):
 
 
 Terms = list[list[Piece]]
+TermsAt = Callable[[Tensor], Terms]
 
 
 class _NotFusedError(Exception):
@@ -131,6 +132,8 @@ class _Translator:
 
     def __init__(self, inspection: Inspection) -> None:
         self.inspection, self._values = inspection, dict[tuple[int, str], Tensor]()
+        self.has_own_rules = False
+        """Whether a rule was added, whose features may be any function of the points."""
         self.one = inspection.take("one", 1.0, POSITIVE)
 
     def terms(self, kernel: Any, x: Tensor, select: bool = True) -> Terms:
@@ -144,6 +147,7 @@ class _Translator:
             raise ValueError(
                 f"the kernel has a lengthscale for {kernel.ard_num_dims} dimensions, but x has {x.shape[-1]}"
             )
+        self.has_own_rules |= not type(kernel).__module__.startswith("gpytorch.")
         return RULES[type(kernel)](self, kernel, x)
 
     def value(self, kernel: Any, name: str, rule: str = POSITIVE) -> Tensor:
@@ -265,11 +269,15 @@ RULES: dict[type, Callable[[_Translator, Any, Tensor], Terms]] = {
 }
 
 
-def gpytorch_terms(kernel: Any, x: Tensor, inspection: Inspection) -> tuple[Terms, Callable[[Tensor], Terms]] | None:
-    """And a way to get them for other points. None if some part of the kernel has no fused form."""
+def gpytorch_terms(kernel: Any, x: Tensor, inspection: Inspection) -> tuple[Terms, TermsAt | None] | None:
+    """And, for GPyTorch's own classes, a way to get them at other points.
+
+    None if some part of the kernel has no fused form.
+    """
     translator = _Translator(inspection)
     try:
         terms = translator.terms(kernel, x)
     except _NotFusedError:
         return None
-    return (terms, functools.partial(translator.terms, kernel)) if 0 < sum(map(len, terms)) <= MAX_FACTORS else None
+    terms_at = None if translator.has_own_rules else functools.partial(translator.terms, kernel)
+    return (terms, terms_at) if 0 < sum(map(len, terms)) <= MAX_FACTORS else None
