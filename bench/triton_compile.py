@@ -23,6 +23,7 @@ from triton.runtime.jit import create_function_from_signature
 from gpsample_torch.backends import description as kinds
 from gpsample_torch.backends.triton_kernels import first_use, launch, versions
 from gpsample_torch.backends.triton_kernels.operators import BACKEND
+from gpsample_torch.linalg import lookup
 from gpsample_torch.linalg.msminres import ShiftedSolver
 
 TARGETS = {
@@ -103,7 +104,8 @@ def cases(n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
             label, near = f"d={dims} r={count} axis={axis}", (ones(dims, n), starts, ranges, ones(13), ones(count, n))
             window = zeros[: 9 * dims].view(dims, 9), zeros, ones(dims, n), 9 * (1 + (axis == 0))
             yield f"near {label}", bound(BACKEND.near_product, *near, 1.0, 9.0, 1 + (axis < 0), axis, 0, len(ranges))
-            yield f"near table {label}", bound(BACKEND.near_product, *near, 1.0, 9.0, 0, axis, 0, len(ranges))
+            tabled = *near[:3], ones(2 * lookup.TERMS), near[4]
+            yield f"near table {label}", bound(BACKEND.near_product, *tabled, 1.0, 9.0, 0, axis, 0, len(ranges))
             yield f"window {label}", bound(BACKEND.interpolate, ones(count, 9, side**dims), *window, 0.3, 1.0, axis)
 
 

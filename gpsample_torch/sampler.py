@@ -261,10 +261,8 @@ class GPPriorSampler(nn.Module):
         check_count("draws", draws)
         x = x if isinstance(x, Grid) else as_points(x)
         nodes, inspection = nodes_of(x) if isinstance(x, Grid) else None, Inspection(x.device)
-        n, selection = (
-            nodes.size if nodes else x.shape[-2],
-            resolve(self.method, nodes is not None and any(nodes.periodic)),
-        )
+        n = nodes.size if nodes else x.shape[-2]
+        selection = resolve(self.method, periodic=nodes is not None and any(nodes.periodic))
         noise = inspection.take("noise", self.noise, NON_NEGATIVE)
         noise = per_node("noise", noise, nodes.shape) if nodes else noise
         context = {"noise": _per_point("noise", noise, n)}, self.backend, self._team, inspection
@@ -292,16 +290,8 @@ class GPPriorSampler(nn.Module):
             noisy=isinstance(self.noise, float) and self.noise > 0,
             layout=nodes or (None if wants_gradient([x]) else flatten_batch(x, own_batch, 2)),
         )  # fmt: skip
-        specification = Specification(
-            problem,
-            selection,
-            covariance_batch=own_batch,
-            batch=batch,
-            mean=mean,
-            dtype=x.dtype,
-            grid_shape=x.shape if isinstance(x, Grid) else None,
-        )
-        return specification, inspection
+        grid_shape = nodes.shape if nodes else None
+        return Specification(problem, selection, own_batch, batch, mean, x.dtype, grid_shape=grid_shape), inspection
 
     def _kernel(self) -> Kernel | NamedKernel:
         if not isinstance(self.kernel, str):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.lookup import TERMS
 from ..runtime.device import DeviceProfile
 from . import local_torch
 from .description import (
@@ -249,6 +250,8 @@ def _near_product(
         _expect(tensor, shape, points)
     _expect(starts, (tiles + 1,), points, torch.int64)
     _expect(ranges, (tiles, ranges.shape[1], 2), points, torch.int32)
+    if not power and (len(coefficients) % TERMS or len(coefficients) < 2 * TERMS):
+        raise ValueError(f"expected a table with rows of {TERMS} numbers")
     if not (int(dims) in BLOCK_SIDES and power in (0, 1, 2) and -1 <= axis < dims and 0 <= first <= last <= tiles):
         raise ValueError("the power, the axis or the tiles do not fit the points")
     return vectors.new_empty(vectors.shape)

@@ -23,7 +23,7 @@ from .costs import BYTES_PER_NODE, BYTES_PER_SAMPLE, band_seconds
 from .spectrum import Covariances, Spectrum
 
 _MOST_LAGS, _MOST_GROWTH = 2**23, 8  # the box may grow to this many lags, or to this many times the nodes
-_LAG_BYTES = 160
+_LAG_BYTES = 160  # its point, its features and its value, with their temporaries
 
 
 class Embedding(Spectrum):

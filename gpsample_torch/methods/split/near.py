@@ -157,7 +157,7 @@ class NearField:
         budget, lowest = self._budget, self.lowest
         allowed = budget.root_allowance(ledger, roots, lowest)
         self._root = root = root_polynomial(lowest, self.highest, allowed, self._spread)
-        self.products = root.degree + 1
+        self.products = root.degree
         rounding = 2 * summation_error(self._truncation.crowd + 8) * self.highest * root.slope * root.sensitivity
         return [budget.root("near root", root.error, lowest), budget.root("near rounding", rounding, lowest)]
 
