@@ -20,6 +20,5 @@ if __name__ == "__main__":
     parser.add_argument("--n", type=int, default=32768)
     header("workload", "n", "seconds", "times faster", "GB added", "certificate")
     compare(list(WORKLOADS), parser.parse_args().n, parser.parse_args().n)
-    compare(["smooth"], 1_000_000, 16384)
     seconds, size, certificate = in_fresh_process(certified_draw, "rough", 110_000)
     row("rough", "110,000", seconds, "", size / 1e9, certificate)

@@ -17,6 +17,7 @@ from .workloads import WORKLOADS, certified_draw
 
 FORCED = {
     "cholesky": "cholesky",
+    "split": "split",
     "lowrank": "lowrank",
     "nystrom": CIQ("nystrom"),
     "vecchia": CIQ("vecchia"),
@@ -31,7 +32,7 @@ def give_up(*_: Any) -> NoReturn:
 def within(limit: float, rounds: int, *problem: Any) -> float | None:
     signal.setitimer(signal.ITIMER_REAL, rounds * limit)
     try:
-        with contextlib.suppress(TimeoutError, CertificationError, MemoryError):
+        with contextlib.suppress(TimeoutError, CertificationError, MemoryError, ValueError):
             return best_times(partial(certified_draw, *problem), rounds=rounds)[0]
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

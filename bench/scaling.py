@@ -17,7 +17,9 @@ if __name__ == "__main__":
     figure = Figure(figsize=(10, 4), layout="constrained")
     time_axes, memory_axes = figure.subplots(1, 2, sharex=True)
     curves = [("dense Cholesky", dense_draw, "rough", [2048, 4096, 8192, 16384], {"color": "black", "linestyle": "--"})]
-    curves += [(name, certified_draw, name, SIZES + [131072, 1_000_000] * (name == "smooth"), {}) for name in WORKLOADS]
+    curves += [
+        (name, certified_draw, name, SIZES + [131072, 1_000_000] * (WORKLOADS[name].dim < 4), {}) for name in WORKLOADS
+    ]
     header("workload", "n", "seconds", "GB added")
     for label, work, name, sizes, style in curves:
         seconds, sizes_added, _ = zip(*(in_fresh_process(work, name, n) for n in sizes), strict=True)

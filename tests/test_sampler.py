@@ -21,7 +21,7 @@ def seeded(sampler, x):
 
 
 def test_the_public_names():
-    classes = {"Certificate", "CertificationError", "Draw", "GPPriorSampler", "Prior", "__version__"}
+    classes = {"Certificate", "CertificationError", "Draw", "GPPriorSampler", "Grid", "Prior", "__version__"}
     assert set(gpsample_torch.__all__) == classes | {"bounds", "interop", "methods", "ops", "validation"}
 
 
@@ -99,7 +99,7 @@ def test_bad_draw_arguments(options, message):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: GPPriorSampler("matern"), "matern32"),
+        (lambda: GPPriorSampler("matern72"), "matern32"),
         (lambda: GPPriorSampler("rbf", method="cg"), "lanczos"),
         (lambda: GPPriorSampler(gpytorch.kernels.RBFKernel(), lengthscale=1.0), "named kernel"),
         (lambda: GPPriorSampler(gpytorch.kernels.RBFKernel(ard_num_dims=3))(torch.rand(4, 2)), "3 dimensions"),
@@ -221,5 +221,6 @@ def test_progress_is_shown_only_when_wanted(capsys):
 
 
 def test_examples():
+    assert runpy.run_path(ROOT / "examples/neural_operator.py")["main"](40) < 0.2
     assert runpy.run_path(ROOT / "examples/train_on_prior.py")["main"]() < 0.3
     assert runpy.run_path(ROOT / "examples/recover_lengthscale.py")["main"]() == pytest.approx(0.15, rel=0.05)

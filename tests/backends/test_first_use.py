@@ -53,7 +53,7 @@ def spoil(monkeypatch, name, factor):
 )
 def test_a_wrong_kernel_fails_every_draw(kernel, factor, method, draws, monkeypatch):
     spoil(monkeypatch, kernel, factor)
-    cut_finely(monkeypatch, 3)
+    cut_finely(monkeypatch, 3, insist=True)
     x = torch.rand(12, 2, dtype=torch.float64, device=DEVICE, requires_grad=True)
     sampler = GPPriorSampler("matern32", 0.1, lengthscale=0.3, method=method, backend="triton")
     for _ in range(2):

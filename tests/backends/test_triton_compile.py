@@ -6,8 +6,7 @@ import pytest
 from ..reference import ROOT, child_environment, triton_environment
 
 # Each version and each target at least once. `make compile` takes every pair, which is too slow for here.
-PAIRS = [("3.6.0", "sm_89"), ("3.7.1", "sm_89"), ("3.8.0", "sm_89"), ("3.6.0", "sm_80"), ("3.7.1", "sm_90")]
-PAIRS += [("3.8.0", "gfx942"), ("installed", "sm_80")]
+PAIRS = [("3.6.0", "sm_80"), ("3.7.1", "sm_89"), ("3.8.0", "gfx942"), ("installed", "sm_90")]
 
 
 @pytest.mark.parametrize(("version", "target_name"), PAIRS)

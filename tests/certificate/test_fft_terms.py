@@ -98,7 +98,7 @@ def test_the_terms_of_a_sum_of_gaussians(name, deviation, noise, spectra):
         "mixture spectrum": ("spectrum", mixture.spectral_error),
         "mixture entries": ("entries", mixture.entry_error + 1e-30),
         "spectrum rounding": ("rows", rounding),
-        "deviation from the nodes": by_rows if name == "matern12" else by_values,
+        "deviation from the nodes": by_rows if name == "matern12" and noise else by_values,
     }
     assert_formulas(prior, noise, expected)
 

@@ -16,6 +16,7 @@ from gpsample_torch.validation import validate
 
 from ..exact import exact, rounded, wide_pinsker
 from ..reference import METHODS, Subclassed, assert_certified, coupling_distance, dense, named, read_off
+from ..split import root_rows, square_root
 
 WAYS = [(method, backend) for method in METHODS for backend in ("auto", "torch")] + [("cholesky", "triton")]
 every_way = pytest.mark.parametrize(("method", "backend"), WAYS)
@@ -251,10 +252,26 @@ def test_a_constraints_bounds_are_widened_with_its_parameter():
     assert torch.equal(*matrices)
 
 
+def nodes_in_four_dimensions():
+    """Out of order, so that they are neither a grid nor split."""
+    return torch.nn.functional.pad(nodes(100).roll(1, 0), (0, 2))
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-12])
+def test_a_customary_jitter_on_a_grid_keeps_its_tv_bound(noise, monkeypatch):
+    monkeypatch.setattr(Covariance, "matvec", lambda *_: pytest.fail("a product with K"))
+    certificate = GPPriorSampler("rbf", noise, lengthscale=0.2).prepare(nodes(100)).draw().certificate
+    assert certificate.method in ("fft", "split")
+    assert certificate.tv_bound <= 0.01
+    rows, certificate = root_rows(GPPriorSampler("rbf", noise, method="split").prepare(nodes(6)))
+    truth = exact(kernels.RBFKernel().double().initialize(lengthscale=1.0), nodes(6), noise)
+    assert wide_pinsker(square_root(rows), truth) <= certificate.tv_bound
+
+
 @pytest.mark.parametrize("noise", [1e-8, 1e-12])
 def test_a_customary_jitter_costs_what_no_noise_does(noise, monkeypatch):
     monkeypatch.setattr(Covariance, "matvec", lambda *_: pytest.fail("a product with K"))
-    x, sampler = nodes(100), GPPriorSampler("rbf", noise, lengthscale=0.2)
+    x, sampler = nodes_in_four_dimensions(), GPPriorSampler("rbf", noise, lengthscale=0.2)
     with pytest.warns(RuntimeWarning, match="taken as a jitter") as caught:
         (y, certificate), _ = sampler.prepare(x).draw(), sampler(x)
     assert len(caught) == 1
@@ -272,7 +289,7 @@ def test_a_tv_that_was_set_is_refused_before_heavy_work(method, monkeypatch):
 
     monkeypatch.setattr(Covariance, "cholesky", small_only)
     with pytest.raises(CertificationError, match=r"tv=0\.01 was asked.*leave tv unset") as caught:
-        GPPriorSampler("rbf", 1e-12, lengthscale=0.2, tv=0.01, method=method).prepare(nodes(100))
+        GPPriorSampler("rbf", 1e-12, lengthscale=0.2, tv=0.01, method=method).prepare(nodes_in_four_dimensions())
     assert "method=" not in str(caught.value)
 
 

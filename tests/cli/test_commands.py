@@ -93,7 +93,7 @@ def test_a_tiny_noise_yields_unless_tv_is_given(capsys):
 def test_plan(capsys):
     assert run("plan --n 20000 --dim 2 --kernel rbf --lengthscale 1 --noise 1e-3") == 0
     printed = capsys.readouterr().out
-    assert all(part in printed for part in ("D = ", "Q = ", "J = ", "regime", "LowRank()", " MB"))
+    assert all(part in printed for part in ("D = ", "Q = ", "J = ", "regime", "Split()", " MB"))
     assert not os.listdir()
 
 

@@ -79,7 +79,7 @@ CASES = {
     "ard, scaled": (lambda: kernel_of("matern32", [0.05, 3.0], 250.0), "square", 1.0),
     "sum": (lambda: kernel_of("rbf", 0.3, 2.0) + kernel_of("matern32", 0.02, 0.1, active_dims=[1]), "square", None),
     "tiny lengthscale": (lambda: kernel_of("matern32", 1e-4), "square", 1e-2),
-    "tiny lengthscale, no noise": (lambda: kernel_of("rbf", 1e-3), "cube", 0.0),
+    "tiny lengthscale, no noise": (lambda: kernel_of("rbf", 1e-5), "square", 0.0),
     "tiny lengthscale, rough, no noise": (lambda: kernel_of("matern12", 1e-4), "square", 0.0),
     "huge lengthscale": (lambda: kernel_of("matern12", 1e3), "square", 1e-4),
     "huge lengthscale, no noise": (lambda: kernel_of("matern52", 1e4), "cube", 0.0),

@@ -26,7 +26,7 @@ def test_the_planner_picks_a_new_method_where_its_estimate_is_lowest(page):
     assert page.sparse.draw().certificate.method == "independent"
     assert "also considered: Cholesky()" in page.sparse.explain()
     smooth = GPPriorSampler("rbf", 0.1, lengthscale=2000.0).prepare(page.x).explain()
-    assert smooth.startswith("LowRank()")
+    assert smooth.startswith(("LowRank()", "Split()"))
     assert "also considered: Independent()" in smooth
 
 

@@ -80,8 +80,9 @@ def agree(group):
         assert_same_everywhere((y.tolist(), torch.autograd.grad(y.square().sum(), scale)[0].item()))
     with pytest.raises(ValueError, match="different points"):
         GPPriorSampler("rbf", process_group=group)(Grid((6, 5 + rank)))
-    with pytest.MonkeyPatch.context() as monkeypatch:
-        share_a_split(group, many, monkeypatch)
+    if dist.get_world_size() > 2:  # a slab between two others
+        with pytest.MonkeyPatch.context() as monkeypatch:
+            share_a_split(group, many, monkeypatch)
     for method in ("lowrank", "split"):
         assert GPPriorSampler("rbf", 0.1, method=method, process_group=group)(x[:1]).shape == (1,)
     shared = GPPriorSampler("rbf", 0.1, process_group=group)

@@ -36,7 +36,7 @@ def test_a_cards_branches_draw_the_right_law(method, backend):
 
 @pytest.mark.parametrize(
     ("name", "n", "method"),
-    [("smooth", 20_000, "lowrank"), ("field", 12_000, "ciq"), ("field", 20_000, "auto"), ("rough", 8000, "auto")],
+    [("smooth", 20_000, "auto"), ("field", 12_000, "ciq"), ("field", 20_000, "auto"), ("rough", 8000, "auto")],
 )
 def test_memory_follows_the_plan_and_no_product_is_wasted(name, n, method):
     with as_card(device.RTX_4090):
