@@ -60,6 +60,7 @@ QUICK = {
     "cosine*wendland+spectral float32 r=1",
     "cosine*wendland+spectral dense",
     "matern52 d=40",
+    "matern52 d=40 float32 by products",
     "matern d=2 float64 r=1",
     "matern d=2 dense",
     "rbf d=3 dense",
@@ -91,6 +92,9 @@ def cases(n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
             label = f"{name} {str(z.dtype)[6:]}"
             for count, reach in ((1, math.inf), (4, 9.0), (12, math.inf), (70, 9.0)):
                 yield f"{label} r={count}", bound(BACKEND.matvec, z, params, table, ones(2, count, n), reach, 0, 1)
+            if kinds.allows_products(table, dims) and dims >= 10:
+                product = bound(BACKEND.matvec, z, params, table, ones(2, 12, n), math.inf, 0, 1, True)
+                yield f"{label} by products", product
             yield label, bound(BACKEND.block, z[:, :50], z, params, table)
         yield name, bound(BACKEND.gradient, wide, wide, params, table, ones(2, 20, n), ones(2, 20, n))
         yield f"{name} dense", bound(BACKEND.gradient, wide[:, :50], wide, params, table, ones(2, n, min(n, 50)), None)

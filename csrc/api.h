@@ -29,6 +29,7 @@ struct MatvecArgs {
   Index n, count;
   double reach;  // tiles further apart than this squared distance are skipped
   Index part, parts;
+  int by_products;  // only for a lone radial factor
 };
 
 struct BlockArgs {
@@ -70,6 +71,29 @@ struct CompactArgs {
   const double* vectors;
   double* out;
   Index rank, n, count;
+};
+
+struct NearestArgs {
+  const float* points;  // (n, dims)
+  Index* out;           // (n, count)
+  Index n, dims, count;
+};
+
+struct ConditionalsArgs {
+  const double *features, *noise;  // (n, dims), (n)
+  const Index* members;            // (rows, width)
+  const double* low_rank;          // (n, rank)
+  double* out;                     // like members
+  Index n, rows, width, rank;
+};
+
+struct SparseArgs {
+  const double* weights;   // (n, width)
+  const int32_t* columns;  // like weights
+  const double* vectors;   // (count, n)
+  double* out;             // like vectors
+  Index n, width, count;
+  int inverse, transposed;
 };
 
 // The fields of gpsample_torch.linalg.msminres.State, in its order.
@@ -133,6 +157,9 @@ struct Routines {
   bool (*absolute_sums)(const AbsoluteSumsArgs&, int threads);
   bool (*project)(const CompactArgs&, int threads);
   bool (*expand)(const CompactArgs&, int threads);
+  bool (*nearest_earlier)(const NearestArgs&, int threads);
+  bool (*conditionals)(const Kernel&, const ConditionalsArgs&, int threads);
+  bool (*sparse_triangular)(const SparseArgs&, int threads);
   bool (*minres_step)(const MinresArgs&, int threads);
   bool (*cosine_matvec)(const CosineArgs&, int threads);
   bool (*near_product)(const NearArgs&, int threads);

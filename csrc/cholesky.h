@@ -14,14 +14,17 @@ constexpr int PANEL = STEP<double>;
 INLINE Index panel_offset(Index p) { return p * (p + 1) / 2 * PANEL * PANEL; }
 
 // Rows [row, row + GEMM_ROWS) of the panel that starts at `col`. False at a pivot that is not positive.
-static bool eliminate(const Strips<double>& strips, const double* packed, const double* noise, Index row, Index col,
-                      double* panels, double* reciprocals) {
+static bool eliminate(const Strips<double>& strips, const double* packed, const double* noise, const double* less,
+                      Index stride, Index row, Index col, double* panels, double* reciprocals) {
   constexpr int W = LANES<double>;
   const Index n = strips.point_count;
   double *panel = panels + panel_offset(col / PANEL), *target = panel + row * PANEL;
   const double* above = panels + panel_offset(row / PANEL) + row % PANEL;  // U[0][row]
   for (int i = 0; i < GEMM_ROWS; i += STRIP) strips.fill(row + i, packed, PANEL, target + i * PANEL, PANEL);
   Doubles sum[GEMM_ROWS][2] = {};
+  if (less)
+    UNROLL for (int i = 0; i < GEMM_ROWS; ++i) UNROLL for (int h = 0; h < 2; ++h)
+      sum[i][h] = load(less + (row + i) * stride + col + h * W);
   multiply_add<double, 2>(sum, above, 1, PANEL, panel, PANEL, row);
   const double weight = strips.pending_weight();
   UNROLL for (int i = 0; i < GEMM_ROWS; ++i) UNROLL for (int h = 0; h < 2; ++h)
@@ -46,6 +49,18 @@ static bool eliminate(const Strips<double>& strips, const double* packed, const 
   return true;
 }
 
+// Of K + diag(noise) - less. `less` may be null, and only its upper triangle matters.
+static bool factorise(const Strips<double>& strips, const double* noise, const double* less, Index stride,
+                      double* packed, double* panels, double* reciprocals) {
+  const Index n = strips.point_count, dims = strips.kernel.dims;
+  for (Index col = 0; col < n; col += PANEL) {
+    pack_points(strips.points + col * dims, smaller(PANEL, n - col), PANEL, dims, packed);
+    for (Index row = 0; row < smaller(n, col + PANEL); row += GEMM_ROWS)
+      if (!eliminate(strips, packed, noise, less, stride, row, col, panels, reciprocals)) return false;
+  }
+  return true;
+}
+
 static bool cholesky(const Kernel& kernel, const CholeskyArgs& args, int threads) {
   const Index n = args.n, padded = round_up(n, PANEL);
   threads = smaller(threads, kernel.batch);
@@ -59,12 +74,8 @@ static bool cholesky(const Kernel& kernel, const CholeskyArgs& args, int threads
 #pragma omp for schedule(dynamic)
     for (Index item = 0; item < kernel.batch; ++item) {
       const Strips<double> strips(kernel, item, args.features, n);
-      bool positive = true;
-      for (Index col = 0; positive && col < n; col += PANEL) {
-        pack_points(strips.points + col * kernel.dims, smaller(PANEL, n - col), PANEL, kernel.dims, packed.mine());
-        for (Index row = 0; positive && row < smaller(n, col + PANEL); row += GEMM_ROWS)
-          positive = eliminate(strips, packed.mine(), args.noise + item * n, row, col, panels.mine(), reciprocals.mine());
-      }
+      const bool positive =
+          factorise(strips, args.noise + item * n, nullptr, 0, packed.mine(), panels.mine(), reciprocals.mine());
       args.failed[item] = !positive;
       for (Index i = 0; i < n; ++i) {
         double* line = args.upper + (item * n + i) * n;

@@ -18,12 +18,13 @@ constexpr Series exponential_series(double rate) {
   return series;
 }
 
-// Trades x^7 for its Chebyshev remainder on [-h, h]: one degree less, at 1/64 of the error.
-constexpr Series without_seventh_power(Series series, double h) {
-  const double top = series.term[7], h2 = h * h;
-  series.term[5] += top * h2 * 7 / 4;
-  series.term[3] -= top * h2 * h2 * 7 / 8;
-  series.term[1] += top * h2 * h2 * h2 * 7 / 64;
+// Trades x^degree for its Chebyshev remainder on [-h, h]: one degree less, at 2^(1 - degree) of the error.
+constexpr Series without_power(Series series, int degree, double h) {
+  double coefficient = series.term[degree];
+  for (int k = degree; k >= 2; k -= 2) {
+    coefficient *= -h * h * k * (k - 1) / ((degree - k + 2) * (degree + k - 2));
+    series.term[k - 2] -= coefficient;
+  }
   return series;
 }
 
@@ -46,28 +47,46 @@ alignas(64) static const double ROOTS_DOUBLE[16] = SIXTEENTH_ROOTS_OF_TWO;
 alignas(64) static const float ROOTS_FLOAT[16] = SIXTEENTH_ROOTS_OF_TWO;
 #endif
 
-// 2^-x for x >= 0.
-template <class T> INLINE Vec<T> exp2_negative(Vec<T> x) {
+// Replaces each x >= 0 by 2^-x. The series advance together, since one alone would wait on its own latency.
+template <class T, int N> INLINE void exp2_negative(Vec<T> (&x)[N]) {
 #ifdef __AVX512F__
-  static constexpr Series series = without_seventh_power(exponential_series(-LN2), 1.0 / 32);
-  const Vec<T> tagged = ROUNDER<T> / 16 - x, sixteenths = tagged - ROUNDER<T> / 16;
-  const Vec<T> fraction = horner<T, sizeof(T) == 8 ? 6 : 3>(series, x + sixteenths);
-  if constexpr (sizeof(T) == 8) {
-    const Doubles root = _mm512_permutex2var_pd(load(ROOTS_DOUBLE), (__m512i)tagged, load(ROOTS_DOUBLE + 8));
-    return _mm512_scalef_pd(fraction * root, sixteenths);
-  } else {
-    const Floats root = _mm512_permutexvar_ps((__m512i)tagged, load(ROOTS_FLOAT));
-    return _mm512_scalef_ps(fraction * root, sixteenths);
+  static constexpr Series series = without_power(exponential_series(-LN2), 7, 1.0 / 32);
+  UNROLL for (int i = 0; i < N; ++i) {
+    const Vec<T> tagged = ROUNDER<T> / 16 - x[i], sixteenths = tagged - ROUNDER<T> / 16;
+    const Vec<T> fraction = horner<T, sizeof(T) == 8 ? 6 : 3>(series, x[i] + sixteenths);
+    if constexpr (sizeof(T) == 8) {
+      const Doubles root = _mm512_permutex2var_pd(load(ROOTS_DOUBLE), (__m512i)tagged, load(ROOTS_DOUBLE + 8));
+      x[i] = _mm512_scalef_pd(fraction * root, sixteenths);
+    } else {
+      const Floats root = _mm512_permutexvar_ps((__m512i)tagged, load(ROOTS_FLOAT));
+      x[i] = _mm512_scalef_ps(fraction * root, sixteenths);
+    }
   }
 #else
   using Bits = typename Traits<T>::Bits;
-  static constexpr Series series = exponential_series(-LN2);
-  const Vec<T> limit = splat(T(Traits<T>::bias));  // where the exponent field, and so the result, is 0
-  x = x < limit ? x : limit;
-  const Vec<T> tagged = (ROUNDER<T> + Traits<T>::bias) - x;
-  const Vec<T> rest = x + (tagged - (ROUNDER<T> + Traits<T>::bias));
-  return horner<T, sizeof(T) == 8 ? 12 : 7>(series, rest) * (Vec<T>)((Bits)tagged << Traits<T>::mantissa);
+  constexpr int DEGREE = sizeof(T) == 8 ? 11 : 6;
+  static constexpr Series series =
+      without_power(without_power(exponential_series(-LN2), DEGREE + 2, 0.5), DEGREE + 1, 0.5);
+  Vec<T> rest[N], scale[N];
+  UNROLL for (int i = 0; i < N; ++i) {
+    const Vec<T> bounded = lesser<T>(x[i], splat(T(Traits<T>::bias)));  // there the exponent field, and the result, is 0
+    const Vec<T> tagged = (ROUNDER<T> + Traits<T>::bias) - bounded;
+    rest[i] = bounded + (tagged - (ROUNDER<T> + Traits<T>::bias));
+    scale[i] = (Vec<T>)((Bits)tagged << Traits<T>::mantissa);
+    x[i] = splat(T(series.term[DEGREE]));
+  }
+  UNROLL for (int k = DEGREE - 1; k >= 0; --k) UNROLL for (int i = 0; i < N; ++i) {
+    x[i] = x[i] * rest[i] + T(series.term[k]);
+    if constexpr (N > 1) keep_order(x[i]);
+  }
+  UNROLL for (int i = 0; i < N; ++i) x[i] *= scale[i];
 #endif
+}
+
+template <class T> INLINE Vec<T> exp2_negative(Vec<T> x) {
+  Vec<T> alone[1] = {x};
+  exp2_negative<T>(alone);
+  return alone[0];
 }
 
 // For x >= Traits<T>::tiny.

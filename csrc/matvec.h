@@ -21,6 +21,7 @@ template <class T> struct Matvec {
   const bool skips = args.reach < __builtin_inf();
   const Index total = kernel.batch * padded;
   Buffer<T> packed{total * kernel.dims}, vectors{total * count}, boxes{total / CELL * 2 * kernel.dims};
+  Buffer<T> norms{args.by_products ? total : 0};
   Buffer<double> row_sums{total * count}, col_sums{total * count};
 
   // Wide vectors are stored in panels of two registers, so that the products read them in order.
@@ -36,6 +37,14 @@ template <class T> struct Matvec {
     const Index base = item * padded + first;
     const T* points = static_cast<const T*>(args.features) + (item * args.n + first) * dims;
     pack_points(points, size, TILE, dims, packed.data + base * dims);
+    for (Index i = 0; args.by_products && i < TILE; i += LANES<T>) {
+      Vec<T> squares = {};
+      for (T *at = packed.data + (base + i) * dims, *end = at + dims * LANES<T>; at < end; at += LANES<T>) {
+        squares += load(at) * load(at);
+        store(at, load(at) * T(2));
+      }
+      store(norms.data + base + i, squares);
+    }
     memset(row_sums.data + base * count, 0, TILE * count * sizeof(double));
     memset(col_sums.data + base * count, 0, TILE * count * sizeof(double));
     memset(vectors.data + base * count, 0, TILE * count * sizeof(T));
@@ -68,6 +77,13 @@ template <class T> struct Matvec {
     return !(distance > args.reach);
   }
 
+  void fill(const Strips<T>& strips, Index item, Index row, Index col, Index width, T* out, Index stride) const {
+    const T* cols = packed.data + (item * padded + col) * kernel.dims;
+    if (!args.by_products) return strips.fill(row, cols, width, out, stride);
+    const T* own = norms.data + item * padded;
+    strips.fill_by_products(row, own + row, cols, own + col, width, out, stride);
+  }
+
   void narrow_tile(Index item, Index row0, Index col0) const {
     constexpr int W = LANES<T>;
     const Strips<T> strips(kernel, item, args.features, args.n);
@@ -81,9 +97,8 @@ template <class T> struct Matvec {
         while (begin < end && !within_reach(item, row0 + cell, col0 + end - CELL)) end -= CELL;
       }
       if (begin == end) continue;
-      const T* cols = packed.data + (item * padded + col0 + begin) * kernel.dims;
       for (Index row = cell; row < cell + CELL && row0 + row < args.n; row += STRIP) {
-        strips.fill(row0 + row, cols, end - begin, strip + begin, TILE);
+        fill(strips, item, row0 + row, col0 + begin, end - begin, strip + begin, TILE);
         for (Index c = 0; c < count; ++c) {
           const T* at_cols = vectors.data + cols_at + c * TILE;
           Vec<T> sum[STRIP] = {}, at_rows[STRIP];
@@ -127,8 +142,8 @@ template <class T> struct Matvec {
     for (Index row = 0; row < TILE; row += CELL)
       for (Index col = row0 == col0 ? row : 0; col < TILE; col += CELL) {
         if (!within_reach(item, row0 + row, col0 + col)) continue;
-        const T* cols = packed.data + (item * padded + col0 + col) * kernel.dims;
-        for (Index i = 0; i < CELL; i += STRIP) strips.fill(row0 + row + i, cols, CELL, entries + i * STRIDE, STRIDE);
+        for (Index i = 0; i < CELL; i += STRIP)
+          fill(strips, item, row0 + row + i, col0 + col, CELL, entries + i * STRIDE, STRIDE);
         for (Index c = 0; c < count; c += STEP<T>) {
           const bool full = panel_width(c) == STEP<T>;
           const Index i = rows_at + position(c, row), j = cols_at + position(c, col);
@@ -154,8 +169,8 @@ template <class T> struct Matvec {
 
 template <class T> static bool matvec(const Kernel& kernel, const MatvecArgs& args, int threads) {
   const Matvec<T> job{kernel, args};
-  if (!job.packed.data || !job.vectors.data || !job.boxes.data || !job.row_sums.data || !job.col_sums.data)
-    return false;
+  if (!job.packed.data || !job.vectors.data || !job.boxes.data || !job.norms.data) return false;
+  if (!job.row_sums.data || !job.col_sums.data) return false;
   const Index tiles = job.tiles, tasks = kernel.batch * tiles;
 #pragma omp parallel num_threads(threads) if (threads > 1 && tasks > 1)
   {

@@ -65,8 +65,8 @@ template <class Routine, class... Arguments> PyObject* run(Routine routine, cons
 
 PyObject* matvec(PyObject*, PyObject* tuple) {
   Machine machine; Kernel kernel; MatvecArgs a;
-  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&LLdLL", to_machine, &machine, to_kernel, &kernel, ADDRESS(features),
-                        ADDRESS(vectors), ADDRESS(out), &a.n, &a.count, &a.reach, &a.part, &a.parts))
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&LLdLLp", to_machine, &machine, to_kernel, &kernel, ADDRESS(features),
+                        ADDRESS(vectors), ADDRESS(out), &a.n, &a.count, &a.reach, &a.part, &a.parts, &a.by_products))
     return nullptr;
   return run(machine.routines->matvec, kernel, a, machine.threads);
 }
@@ -120,6 +120,31 @@ template <auto ROUTINE> PyObject* compact_product(PyObject*, PyObject* tuple) {
   return run(machine.routines->*ROUTINE, a, machine.threads);
 }
 constexpr PyCFunction project = compact_product<&Routines::project>, expand = compact_product<&Routines::expand>;
+
+PyObject* nearest_earlier(PyObject*, PyObject* tuple) {
+  Machine machine; NearestArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&LLL", to_machine, &machine, ADDRESS(points), ADDRESS(out), &a.n, &a.dims,
+                        &a.count))
+    return nullptr;
+  return run(machine.routines->nearest_earlier, a, machine.threads);
+}
+
+PyObject* conditionals(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; ConditionalsArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&LLLL", to_machine, &machine, to_kernel, &kernel, ADDRESS(features),
+                        ADDRESS(noise), ADDRESS(members), ADDRESS(low_rank), ADDRESS(out), &a.n, &a.rows, &a.width,
+                        &a.rank))
+    return nullptr;
+  return run(machine.routines->conditionals, kernel, a, machine.threads);
+}
+
+PyObject* sparse_triangular(PyObject*, PyObject* tuple) {
+  Machine machine; SparseArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&LLLpp", to_machine, &machine, ADDRESS(weights), ADDRESS(columns),
+                        ADDRESS(vectors), ADDRESS(out), &a.n, &a.width, &a.count, &a.inverse, &a.transposed))
+    return nullptr;
+  return run(machine.routines->sparse_triangular, a, machine.threads);
+}
 
 PyObject* minres_step(PyObject*, PyObject* tuple) {
   Machine machine; MinresArgs a;
@@ -183,7 +208,7 @@ PyMethodDef methods[] = {
     METHOD(matvec),        METHOD(block),   METHOD(gradient), METHOD(cholesky),    METHOD(extend_factor),
     METHOD(absolute_sums), METHOD(project), METHOD(expand),   METHOD(minres_step), METHOD(cosine_matvec),
     METHOD(near_product),  METHOD(spread),  METHOD(refine),   METHOD(interpolate), METHOD(normals),
-    METHOD(supports),      {}};
+    METHOD(nearest_earlier), METHOD(conditionals), METHOD(sparse_triangular), METHOD(supports), {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "SIMD kernels on raw addresses.", 0, methods};
 
 }  // namespace

@@ -10,8 +10,10 @@
 #include "matvec.h"
 #include "minres.h"
 #include "near.h"
+#include "nearest.h"
 #include "normal.h"
 #include "refine.h"
+#include "vecchia.h"
 #include "window.h"
 
 namespace gpsample::ISA {
@@ -29,6 +31,9 @@ const Routines routines = {
     absolute_sums,
     project,
     expand,
+    nearest_earlier,
+    conditionals,
+    sparse_triangular,
     minres_step,
     cosine_matvec,
     near_product,

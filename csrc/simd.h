@@ -72,6 +72,37 @@ template <class T> INLINE T lane_sum(Vec<T> value) {
 #endif
 }
 
+// b, if either is NaN.
+template <class T> INLINE Vec<T> lesser(Vec<T> a, Vec<T> b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  if constexpr (sizeof(T) == 8) return _mm256_min_pd(a, b);
+  else return _mm256_min_ps(a, b);
+#else
+  return a < b ? a : b;
+#endif
+}
+
+// Whether any lane has its sign bit set.
+template <class T> INLINE bool any_sign(typename Traits<T>::Bits bits) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 8) return _mm512_cmplt_epi64_mask((__m512i)bits, __m512i{});
+  else return _mm512_cmplt_epi32_mask((__m512i)bits, __m512i{});
+#elif defined(__AVX2__)
+  if constexpr (sizeof(T) == 8) return _mm256_movemask_pd((Doubles)bits);
+  else return _mm256_movemask_ps((Floats)bits);
+#else
+  UNROLL for (int lane = 1; lane < LANES<T>; ++lane) bits[0] |= bits[lane];
+  return bits[0] >> (8 * sizeof(T) - 1);
+#endif
+}
+
+// The compiler computes such values in the order in which they are written.
+template <class V> INLINE void keep_order([[maybe_unused]] V& value) {
+#ifdef __SSE2__
+  asm volatile("" : "+v"(value));
+#endif
+}
+
 INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
 INLINE Index larger(Index a, Index b) { return a < b ? b : a; }
 INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }

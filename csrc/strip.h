@@ -23,6 +23,13 @@ template <class T> INLINE Vec<T> within_support(Vec<T> s) { return s < splat(T(1
 
 constexpr int shape_count(int kind) { return kind == RQ ? 1 : kind == WENDLAND ? 4 : 0; }
 
+// An RBF or Matérn factor's value from 2^-r.
+template <class T, int KIND> INLINE Vec<T> from_decay(Vec<T> r, Vec<T> decay) {
+  if constexpr (KIND == MATERN32) return (T(1) + T(LN2) * r) * decay;
+  if constexpr (KIND == MATERN52) return (T(1) + r * (T(LN2) + T(LN2 * LN2 / 3) * r)) * decay;
+  return decay;
+}
+
 // A factor's value from its squared distance, or from its dot product if it is linear. `shape` follows its weight.
 template <class T, int KIND> INLINE Vec<T> profile(Vec<T> s, const T* shape) {
   if constexpr (KIND == RBF) return exp2_negative<T>(s);
@@ -34,10 +41,8 @@ template <class T, int KIND> INLINE Vec<T> profile(Vec<T> s, const T* shape) {
     const Vec<T> r = within_support<T>(s);
     return power<T>(T(1) - r, int(shape[0])) * (T(1) + r * (shape[1] + r * (shape[2] + r * shape[3])));
   }
-  const Vec<T> r = square_root<T>(s), decay = exp2_negative<T>(r);
-  if constexpr (KIND == MATERN32) return (T(1) + T(LN2) * r) * decay;
-  if constexpr (KIND == MATERN52) return (T(1) + T(LN2) * r + T(LN2 * LN2 / 3) * s) * decay;
-  return decay;
+  const Vec<T> r = square_root<T>(s);
+  return from_decay<T, KIND>(r, exp2_negative<T>(r));
 }
 
 // Starting a distance at `tiny` keeps the square root off zero at no cost.
@@ -62,24 +67,78 @@ template <class Action> INLINE void with_kind(int kind, Action action) {
   }
 }
 
+// With 16 registers, the exponentials are faster in a pass of their own, and the divider's roots overlap the distances.
+template <int KIND> constexpr bool DECAYS_LATER = KIND <= MATERN52 && VECTOR_BYTES < 64;
+
+template <class T, int KIND> INLINE void store_block(Vec<T> (&sum)[STRIP][2], const T* shape, T* out, Index stride) {
+  UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h) {
+    const Vec<T> s = sum[i][h];
+    store(out + i * stride + h * LANES<T>,
+          !DECAYS_LATER<KIND> ? profile<T, KIND>(s, shape) : KIND == RBF ? s : square_root<T>(s));
+  }
+}
+
+template <class T, int KIND> INLINE void finish_strip(Index count, T* out, Index stride) {
+  for (Index j = 0; DECAYS_LATER<KIND> && j < count; j += LANES<T>) {
+    Vec<T> decay[STRIP];
+    UNROLL for (int i = 0; i < STRIP; ++i) decay[i] = load(out + i * stride + j);
+    exp2_negative<T>(decay);
+    UNROLL for (int i = 0; i < STRIP; ++i)
+      store(out + i * stride + j, from_decay<T, KIND>(load(out + i * stride + j), decay[i]));
+  }
+}
+
+// The separations of STRIP rows from two groups of columns, which are stored times SCALE.
+template <class T, int KIND, int SCALE = 1>
+INLINE void separations(Vec<T> (&sum)[STRIP][2], Index width, const T* const* rows, const T* cols, Index dims) {
+  constexpr int W = LANES<T>;
+  UNROLL for (int i = 0; i < STRIP; ++i) sum[i][0] = sum[i][1] = splat(FIRST_SUM<T, KIND>);
+  _Pragma("GCC unroll 3") for (Index d = 0; d < width; ++d) {
+    const Vec<T> col[2] = {load(cols + d * W) / SCALE, load(cols + (dims + d) * W) / SCALE};
+    UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h) {
+      const Vec<T> gap = col[h] - rows[i][d];
+      sum[i][h] += KIND == LINEAR ? col[h] * rows[i][d] : gap * gap;
+    }
+  }
+}
+
 // WIDTH is the number of coordinates if that is known when compiling, and otherwise 0.
 template <class T, int KIND, int WIDTH>
 static void fill_factor(Index width, const T* shape, const T* const* rows, const T* cols, Index dims, Index count,
                         T* __restrict out, Index stride) {
-  constexpr int W = LANES<T>;
-  for (Index j = 0; j < count; j += 2 * W, cols += 2 * W * dims) {
+  for (Index j = 0; j < count; j += STEP<T>, cols += STEP<T> * dims) {
     Vec<T> sum[STRIP][2];
-    UNROLL for (int i = 0; i < STRIP; ++i) sum[i][0] = sum[i][1] = splat(FIRST_SUM<T, KIND>);
-    _Pragma("GCC unroll 3") for (Index d = 0; d < (WIDTH ? WIDTH : width); ++d) {
-      const Vec<T> col[2] = {load(cols + d * W), load(cols + (dims + d) * W)};
-      UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h) {
-        const Vec<T> gap = col[h] - rows[i][d];
-        sum[i][h] += KIND == LINEAR ? col[h] * rows[i][d] : gap * gap;
-      }
-    }
-    UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h)
-      store(out + i * stride + j + h * W, profile<T, KIND>(sum[i][h], shape));
+    separations<T, KIND>(sum, WIDTH ? WIDTH : width, rows, cols, dims);
+    store_block<T, KIND>(sum, shape, out + j, stride);
   }
+  finish_strip<T, KIND>(count, out, stride);
+}
+
+// Mirrors CANCELLATION in gpsample_torch/backends/description.py.
+constexpr double CANCELLATION = 1.0 / 16;
+
+// |a|^2 + |b|^2 - 2 a.b takes half the operations of |a - b|^2. A block in which it cancels is done again.
+template <class T, int KIND>
+static void fill_radial(const T* shape, const T* const* rows, const T* row_norms, const T* cols, const T* col_norms,
+                        Index dims, Index count, T* __restrict out, Index stride) {
+  using Bits = typename Traits<T>::Bits;
+  constexpr int W = LANES<T>;
+  T least[STRIP];
+  for (int i = 0; i < STRIP; ++i) least[i] = T(CANCELLATION) * row_norms[i] + Traits<T>::tiny;
+  for (Index j = 0; j < count; j += STEP<T>, cols += STEP<T> * dims) {
+    Vec<T> sum[STRIP][2];
+    UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h)
+      sum[i][h] = load(col_norms + j + h * W) + row_norms[i];
+    _Pragma("GCC unroll 3") for (Index d = 0; d < dims; ++d) {
+      const Vec<T> col[2] = {load(cols + d * W), load(cols + (dims + d) * W)};
+      UNROLL for (int i = 0; i < STRIP; ++i) UNROLL for (int h = 0; h < 2; ++h) sum[i][h] -= col[h] * rows[i][d];
+    }
+    Bits cancelled = {};
+    UNROLL for (int i = 0; i < STRIP; ++i) cancelled |= (Bits)(lesser<T>(sum[i][0], sum[i][1]) - least[i]);
+    if (__builtin_expect(any_sign<T>(cancelled), 0)) separations<T, KIND, 2>(sum, dims, rows, cols, dims);
+    store_block<T, KIND>(sum, shape, out + j, stride);
+  }
+  finish_strip<T, KIND>(count, out, stride);
 }
 
 template <class T>
@@ -124,6 +183,18 @@ template <class T> struct Strips {
         params(kernel.params + item * kernel.param_count),
         points(static_cast<const T*>(features) + item * n * kernel.dims),
         point_count(n) {}
+
+  // For a lone radial factor. `doubled_cols` holds twice the features, and the norms are squared.
+  void fill_by_products(Index row, const T* row_norms, const T* doubled_cols, const T* col_norms, Index count, T* out,
+                        Index stride) const {
+    const T* rows[STRIP];
+    for (int i = 0; i < STRIP; ++i) rows[i] = points + smaller(row + i, point_count - 1) * kernel.dims;
+    const T shape = kernel.factors[0].kind == RQ ? T(params[1]) : 0;
+    with_kind(kernel.factors[0].kind, [&](auto tag) {
+      if constexpr (constexpr int KIND = decltype(tag)::kind; KIND <= RQ)
+        fill_radial<T, KIND>(&shape, rows, row_norms, doubled_cols, col_norms, kernel.dims, count, out, stride);
+    });
+  }
 
   // `fill` leaves out a lone factor's weight, which is cheaper to apply to the sums.
   double pending_weight() const { return kernel.factor_count == 1 ? params[0] : 1; }

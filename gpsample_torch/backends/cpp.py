@@ -36,10 +36,11 @@ class _Launchers:
         routine(machine, *(a.data_ptr() if isinstance(a, Tensor) else a for a in arguments))
 
     def matvec(
-        self, out: Tensor, features: Tensor, params: Tensor, table: list[int], vectors: Tensor, *share: float
-    ) -> None:
-        _, count, n = vectors.shape
-        self._call(_native.matvec, _kernel(features, params, table), features, vectors, out, n, count, *share)
+        self, out: Tensor, features: Tensor, params: Tensor, table: list[int], vectors: Tensor,
+        reach: float, part: int, parts: int, by_products: bool = False,
+    ) -> None:  # fmt: skip
+        (_, count, n), kernel = vectors.shape, _kernel(features, params, table)
+        self._call(_native.matvec, kernel, features, vectors, out, n, count, reach, part, parts, by_products)
 
     def block(self, out: Tensor, rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> None:
         self._call(_native.block, _kernel(rows, params, table), rows, cols, out, *out.shape[1:])
@@ -81,6 +82,16 @@ class _Launchers:
 
     def expand(self, out: Tensor, factor: Tensor, vectors: Tensor) -> None:
         self._call(_native.expand, factor, vectors, out, *factor.shape, len(vectors))
+
+    def nearest_earlier(self, out: Tensor, points: Tensor, count: int) -> None:
+        self._call(_native.nearest_earlier, points, out, *points.shape, count)
+
+    def conditionals(self, out: Tensor, features: Tensor, params: Tensor, table: list[int], *arrays: Tensor) -> None:
+        sizes = features.shape[1], *out.shape, arrays[-1].shape[1]
+        self._call(_native.conditionals, _kernel(features, params, table), features, *arrays, out, *sizes)
+
+    def sparse_triangular(self, out: Tensor, weights: Tensor, columns: Tensor, vectors: Tensor, *form: bool) -> None:
+        self._call(_native.sparse_triangular, weights, columns, vectors, out, *weights.shape, len(vectors), *form)
 
     def minres_step(self, _: None, *tensors: Tensor) -> None:
         self._call(_native.minres_step, *tensors, *tensors[3].shape)

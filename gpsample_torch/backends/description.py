@@ -26,6 +26,9 @@ MATERN_ORDERS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 RADIAL = (RBF, MATERN12, MATERN32, MATERN52, RQ, MATERN)
 MAX_FACTORS = 32
 
+CANCELLATION = 1 / 16
+"""A squared distance that comes from a dot product, and is below this share of a squared norm, is computed again."""
+
 NEAR_TILE = 8
 """The most points that share their ranges of neighbours."""
 BLOCK_SIDES = {1: 16, 2: 16, 3: 8}
@@ -47,6 +50,12 @@ def factors_of(table: Sequence[int]) -> list[Factor]:
     """Operators take the factors as one flat list of integers. With a MATERN factor, it ends in the bits of nu."""
     size = len(Factor._fields)
     return [Factor(*table[at : at + size]) for at in range(0, len(table) - size + 1, size)]
+
+
+def allows_products(table: Sequence[int], dims: int) -> bool:
+    """Whether the kernel is a closed form in the one distance between all of the features."""
+    first, *others = factors_of(table)
+    return not others and first.kind <= RQ and first.width == dims
 
 
 def table_of(factors: Sequence[Factor], order: float = 0.0) -> list[int]:

@@ -20,6 +20,7 @@ from .description import (
     RBF,
     SHAPE_PARAMETERS,
     SPECTRAL,
+    allows_products,
     factors_of,
     order_of,
 )
@@ -48,9 +49,10 @@ class Backend:
 
     name: str
     matvec: Callable[..., Tensor]
-    """(features, params, table, vectors (B, r, n), reach, part, parts): one of `parts` shares of K v.
+    """(features, params, table, vectors (B, r, n), reach, part, parts, by_products): one of `parts` shares of K v.
 
-    Pairs whose squared distance exceeds `reach` may be skipped, always both ways."""
+    Pairs whose squared distance exceeds `reach` may be skipped, always both ways. With `by_products`, distances may
+    come from norms and dot products, which is faster in many dimensions and rounds more."""
     block: Callable[..., Tensor]
     """(rows, cols, params, table) -> (B, m, n)."""
     gradient: Callable[..., Tensor]
@@ -94,6 +96,18 @@ class Backend:
     """(factor (k, n) in float32, vectors (r, n)) -> vectors @ factor.T, in float64 arithmetic."""
     expand: Callable[..., Tensor] | None = None
     """(factor (k, n) in float32, vectors (r, k)) -> vectors @ factor, likewise."""
+    nearest_earlier: Callable[..., Tensor] | None = None
+    """(points (n, d) in float32, count) -> (n, count): each one's nearest predecessors in any order, and then -1."""
+    conditionals: Callable[..., Tensor] | None = None
+    """(features (1, n, D), params, table, noise (n,), members (G, m), low_rank (n, k)).
+
+    For each row of `members`, the weights that whiten its last point given the others, under
+    K + noise - low_rank low_rank^T. They are zero for a member of -1, and where it breaks down."""
+    sparse_triangular: Callable[..., Tensor] | None = None
+    """(weights (n, m), columns (n, m) in int32, vectors (r, n), inverse, transposed).
+
+    Applies G, its inverse or their transposes. Each row's last column is its own point, on the diagonal of G. Its other
+    columns are the points of earlier rows, or -1."""
     normals: Callable[..., Tensor] | None = None
     """(key (2,) in int64, n) -> n standard normal numbers, which are a function of the key."""
     check_every: int = 8
@@ -163,12 +177,15 @@ def _check_kernel(rows: Tensor, cols: Tensor, params: Tensor, table: Sequence[in
 
 
 def _matvec(
-    features: Tensor, params: Tensor, table: list[int], vectors: Tensor, reach: float, part: int, parts: int
-) -> Tensor:
+    features: Tensor, params: Tensor, table: list[int], vectors: Tensor,
+    reach: float, part: int, parts: int, by_products: bool = False,
+) -> Tensor:  # fmt: skip
     _check_kernel(features, features, params, table, single=True)
     _expect(vectors, (features.shape[0], vectors.shape[1], features.shape[1]), features)
     if not 0 <= part < parts:
         raise ValueError(f"there is no part {part} of {parts}")
+    if by_products and not allows_products(table, features.shape[-1]):
+        raise ValueError("only a lone radial factor can take its distances from products")
     return vectors.new_empty(vectors.shape)
 
 
@@ -218,6 +235,32 @@ def _compact_product(factor: Tensor, vectors: Tensor, summed: int) -> Tensor:
     _expect(factor, (rank, n), factor, torch.float32)
     _expect(vectors, (vectors.shape[0], factor.shape[summed]), factor)
     return vectors.new_empty(vectors.shape[0], factor.shape[1 - summed])
+
+
+def _nearest_earlier(points: Tensor, count: int) -> Tensor:
+    n, dims = points.shape
+    _expect(points, (min(n, 2**31), dims), points, torch.float32)
+    return points.new_empty(n, count, dtype=torch.int64)
+
+
+def _conditionals(
+    features: Tensor, params: Tensor, table: list[int], noise: Tensor, members: Tensor, low_rank: Tensor
+) -> Tensor:
+    _check_kernel(features, features, params, table)
+    (rows, width), n = members.shape, features.shape[1]
+    _expect(features, (1, *features.shape[1:]), features)
+    _expect(noise, (n,), features)
+    _expect(members, (rows, width), features, torch.int64)
+    _expect(low_rank, (n, low_rank.shape[-1]), features)
+    return features.new_empty(rows, width)
+
+
+def _sparse_triangular(weights: Tensor, columns: Tensor, vectors: Tensor, *_: bool) -> Tensor:
+    n, width = weights.shape
+    _expect(weights, (n, max(1, width)), weights)
+    _expect(columns, (n, width), weights, torch.int32)
+    _expect(vectors, (len(vectors), n), weights)
+    return vectors.new_empty(vectors.shape)
 
 
 def _minres_step(*tensors: Tensor) -> None:
@@ -297,7 +340,11 @@ def _normals(key: Tensor, n: int) -> Tensor:
 _WINDOW = "Tensor links, Tensor corners, Tensor fractions, int radius, float rate, float gain"
 _KERNEL = "Tensor params, int[] table"
 _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
-    "matvec": (f"(Tensor features, {_KERNEL}, Tensor vectors, float reach, int part, int parts) -> Tensor", _matvec),
+    "matvec": (
+        f"(Tensor features, {_KERNEL}, Tensor vectors, float reach, int part, int parts, bool by_products=False) "
+        "-> Tensor",
+        _matvec,
+    ),
     "block": (f"(Tensor rows, Tensor cols, {_KERNEL}) -> Tensor", _block),
     "gradient": (f"(Tensor rows, Tensor cols, {_KERNEL}, Tensor left, Tensor? right) -> Tensor", _gradient),
     "cholesky": (f"(Tensor features, {_KERNEL}, Tensor noise) -> (Tensor, Tensor)", _cholesky),
@@ -308,6 +355,15 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "absolute_sums": ("(Tensor upper, Tensor factor) -> Tensor", _absolute_sums),
     "project": ("(Tensor factor, Tensor vectors) -> Tensor", functools.partial(_compact_product, summed=1)),
     "expand": ("(Tensor factor, Tensor vectors) -> Tensor", functools.partial(_compact_product, summed=0)),
+    "nearest_earlier": ("(Tensor points, int count) -> Tensor", _nearest_earlier),
+    "conditionals": (
+        f"(Tensor features, {_KERNEL}, Tensor noise, Tensor members, Tensor low_rank) -> Tensor",
+        _conditionals,
+    ),
+    "sparse_triangular": (
+        "(Tensor weights, Tensor columns, Tensor vectors, bool inverse, bool transposed) -> Tensor",
+        _sparse_triangular,
+    ),
     "cosine_matvec": ("(Tensor features, Tensor frequencies, Tensor phases, Tensor weights) -> Tensor", _cosine_matvec),
     "near_product": (
         "(Tensor points, Tensor starts, Tensor ranges, Tensor coefficients, Tensor vectors, float rate, float limit, "

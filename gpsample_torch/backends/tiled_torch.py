@@ -119,8 +119,9 @@ def _entries(rows: Tensor, cols: Tensor, params: Tensor, table: list[int]) -> Te
 
 
 def _matvec(
-    features: Tensor, params: Tensor, table: list[int], vectors: Tensor, reach: float, part: int, parts: int
-) -> Tensor:
+    features: Tensor, params: Tensor, table: list[int], vectors: Tensor,
+    reach: float, part: int, parts: int, by_products: bool = False,
+) -> Tensor:  # fmt: skip
     def tile(rows: slice, cols: slice) -> Tensor:
         return _entries(features[:, rows], features[:, cols], params, table)
 

@@ -58,6 +58,22 @@ def test_matvec_and_block_agree_with_torch(fused, table):
             assert_near(backend.block(features[:, ::3], features, params, table), matrix[:, ::3], tolerance)
 
 
+@pytest.mark.parametrize("kind", range(kinds.RQ + 1))
+def test_distances_from_products_survive_cancellation(fused, kind):
+    backend, device = fused
+    n, table = 150 if interpreted(*fused) else 600, [kind, 0, 19, 0, 1]
+    z, params = inputs(device, n, 19)
+    z /= 4
+    z[:, :3] = 0
+    z[:, 10:20] = 3e3 + z[:, 20:30] / 50  # close together, and far from the origin
+    for count, (features, tolerance) in zip((1, 9, 9, 2), 2 * [(z, 1e-14), (z.float(), 3e-6)], strict=True):
+        v, same = normal(device, 2, count, n), features.double()
+        actual = backend.matvec(features, params, table, v, math.inf, 0, 1, True)
+        assert_near(actual, v @ TORCH.block(same, same, params, table), tolerance)
+    with pytest.raises(ValueError, match="lone radial"):
+        backend.matvec(z, params, MIXTURE, v, math.inf, 0, 1, True)
+
+
 @pytest.mark.parametrize("dims", [1, 2, 3, 17, 70])
 def test_any_dimension(fused, dims):
     backend, device = fused

@@ -71,9 +71,9 @@ def block(
 
 def matvec(
     launch: Launcher, out: Tensor, features: Tensor, params: Tensor, table: list[int], vectors: Tensor,
-    reach: float, part: int, parts: int,
+    reach: float, part: int, parts: int, by_products: bool = False,
 ) -> list[Comparison]:  # fmt: skip
-    launch(out, features, params, table, vectors, reach, part, parts)
+    launch(out, features, params, table, vectors, reach, part, parts, by_products)
     (_, n, dims), some = features.shape, _some(features.shape[1], features)
     in_share = torch.arange(n, device=out.device) // chunk_size(dims, vectors.shape[1]) % parts == part
     rows, actual = features[:, some], out[..., some]

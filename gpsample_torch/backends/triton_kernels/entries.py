@@ -22,6 +22,8 @@ COSINE = tl.constexpr(description.COSINE)
 WENDLAND = tl.constexpr(description.WENDLAND)
 SPECTRAL = tl.constexpr(description.SPECTRAL)
 MATERN = tl.constexpr(description.MATERN)
+CANCELLATION = tl.constexpr(description.CANCELLATION)
+DOT_DEPTH = tl.constexpr(16)  # the least that tl.dot takes
 KIND, START, WIDTH, SLOT, ENDS_TERM = (tl.constexpr(field) for field in range(5))
 # Always read through tl.full: a bare float that is bound to a name is rounded to float32.
 LN2, LOG2E, TAU = tl.constexpr(math.log(2)), tl.constexpr(1 / math.log(2)), tl.constexpr(math.tau)
@@ -149,6 +151,25 @@ def entries(
             if FACTORS[f][ENDS_TERM]:
                 total, term = total + term, zero + 1
     return total
+
+
+@triton.jit
+def entries_by_products(
+    rows: tl.tensor, cols: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, zero: tl.tensor, FACTORS: tl.constexpr
+) -> tl.tensor:
+    """`entries` of a lone radial factor, whose points end in their squared norm. A tile that cancels is done again."""
+    width: tl.constexpr = FACTORS[0][WIDTH]
+    products = zero
+    for first in tl.range(0, width, DOT_DEPTH, loop_unroll_factor=1):
+        axis = first + tl.arange(0, DOT_DEPTH)
+        left = tl.load(rows + axis[None, :], mask=axis[None, :] < width, other=0)
+        right = tl.load(cols + axis[:, None], mask=axis[:, None] < width, other=0)
+        products = tl.dot(left, right, products, input_precision="ieee", out_dtype=zero.dtype)
+    norms = tl.load(rows + width)
+    s = norms + tl.load(cols + width) - 2 * products
+    if tl.min(s - CANCELLATION * norms) < 0:
+        s = separation(rows, cols, zero, FACTORS, 0, False)
+    return profile(s, hypers, lookup, FACTORS[0][KIND])
 
 
 @triton.jit

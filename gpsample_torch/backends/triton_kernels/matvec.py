@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..lookup_torch import lookup_of
 from . import launch
-from .entries import entries, weighted
+from .entries import entries, entries_by_products, weighted
 
 _MOST_HELD_VECTORS, _MOST_HELD_COORDINATES = 4, 16
 SCRATCH = 8 * 2048 * launch.TARGET_PROGRAMS  # a program writes at most 2,048 sums
@@ -88,12 +88,13 @@ def many_vectors_kernel(
     out: tl.tensor, packed: tl.tensor, hypers: tl.tensor, lookup: tl.tensor, boxes: tl.tensor,
     reach: tl.float64, n: int, blocks: int, chunks: int, first: int, stride: int, runs: int, count: int, panels: int,
     FACTORS: tl.constexpr, DIMS: tl.constexpr, SLOTS: tl.constexpr, SKIP: tl.constexpr, ROWS: tl.constexpr,
-    CHUNK: tl.constexpr, COLS: tl.constexpr, PANEL: tl.constexpr,
+    CHUNK: tl.constexpr, COLS: tl.constexpr, PANEL: tl.constexpr, BY_PRODUCTS: tl.constexpr,
 ) -> None:  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
     panel, program = program % panels, program // panels
     block, run, item = program % blocks, program // blocks % runs, program // blocks // runs
-    width = DIMS + count
+    start: tl.constexpr = DIMS + BY_PRODUCTS  # of a point's vector entries
+    width = start + count
     packed += item * chunks * CHUNK * width
     hypers += item * SLOTS
     index, vector = block * ROWS + tl.arange(0, ROWS), panel * PANEL + tl.arange(0, PANEL)
@@ -106,8 +107,11 @@ def many_vectors_kernel(
             sums = tl.zeros((ROWS, PANEL), zero.dtype)
             for offset in tl.range(0, CHUNK, COLS, loop_unroll_factor=1):
                 cols = packed + (chunk * CHUNK + offset + tl.arange(0, COLS)) * width
-                values = entries(rows, cols[None, :], hypers, lookup, zero, FACTORS, False)
-                right = tl.load(cols[:, None] + DIMS + vector[None, :], mask=vector[None, :] < count, other=0)
+                if BY_PRODUCTS:
+                    values = entries_by_products(rows, cols[None, :], hypers, lookup, zero, FACTORS)
+                else:
+                    values = entries(rows, cols[None, :], hypers, lookup, zero, FACTORS, False)
+                right = tl.load(cols[:, None] + start + vector[None, :], mask=vector[None, :] < count, other=0)
                 sums = tl.dot(values, right, sums, input_precision="ieee", out_dtype=zero.dtype)
             totals += sums.to(tl.float64)
     target = out + ((item * runs + run) * count + vector[None, :]) * n + index[:, None]
@@ -138,10 +142,12 @@ def matvec(
     reach: float,
     part: int,
     parts: int,
+    by_products: bool = False,
 ) -> None:
     (batch, n, dims), count = features.shape, vectors.shape[1]
     words = features.element_size() // 4
     factors, chunk = launch.constant_factors(table), chunk_size(dims, count)
+    norms = [features.square().sum(-1, keepdim=True)] if by_products and not _holds_rows(dims, count) else []
     if _holds_rows(dims, count):
         registers_per_row = words * (dims + count + 4 * len(factors)) + 2 * count
         rows_per_thread = max(1, min(8, triton.next_power_of_2(96 // registers_per_row + 1) // 2))
@@ -153,9 +159,9 @@ def matvec(
         rows, panel = launch.tile(64 // words), launch.tile(16 if count <= 16 else 32, 256)
         panels = triton.cdiv(count, panel)
         kernel, sizes = many_vectors_kernel, [count, panels]
-        layout = {"COLS": launch.tile(16), "PANEL": panel}
+        layout = {"COLS": launch.tile(16), "PANEL": panel, "BY_PRODUCTS": len(norms)}
     # A point's coordinates and vector entries lie together; zero entries make the padding harmless.
-    packed = pad(torch.cat([features, vectors.mT.to(features.dtype)], -1), (0, 0, 0, -n % chunk)).contiguous()
+    packed = pad(torch.cat([features, *norms, vectors.mT.to(features.dtype)], -1), (0, 0, 0, -n % chunk)).contiguous()
     blocks, chunks, skip = triton.cdiv(n, rows), triton.cdiv(n, chunk), math.isfinite(reach)
     runs = launch.split_columns(batch * blocks * panels, triton.cdiv(chunks, parts))
     partial = out.new_empty(batch, runs, count, n)
