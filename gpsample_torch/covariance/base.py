@@ -19,6 +19,7 @@ from ..runtime.device import DeviceProfile
 from ..runtime.progress import Report
 from ..runtime.ranks import Team
 from . import spatial
+from .journal import Journal
 from .radial import RadialTerm
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ CACHED_RANK = 640
 _PANEL = 512  # rows of a dense factor that are computed together
 _FULL_PANELS_FROM = 16 * _PANEL  # below this n, half panels waste less on the diagonal blocks
 _THINNEST_PANEL = 32
+_TELLS_NOTHING = 1e200  # the noise of a neighbour that is absent
 _CHECK_LAUNCHES = 50  # a look at a solver's progress: its own, and those of the step that it keeps from being queued
 
 
@@ -69,6 +71,7 @@ class Covariance(abc.ABC):
     """The same on every rank."""
     progress: bool | None = None
     """Whether long work shows a bar, as in `progress_bar`."""
+    journal: Journal | None = None
     tensors: tuple[Tensor, ...]
     points: Tensor
     """(B, n, D), in coordinates where near points are strongly correlated."""
@@ -104,7 +107,7 @@ class Covariance(abc.ABC):
     def _copy(self) -> Self:
         """For other points, and so without what was worked out for these."""
         other = copy.copy(self)
-        for name in ("variances", "spatial_order", "rounding"):
+        for name in ("variances", "spatial_order", "rounding", "_centred"):
             vars(other).pop(name, None)
         return other
 
@@ -182,7 +185,7 @@ class Covariance(abc.ABC):
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor: ...
 
     @abc.abstractmethod
-    def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor: ...
+    def _matvec_part(self, vectors: Tensor, single: bool, steering: bool, part: int, parts: int) -> Tensor: ...
 
     @abc.abstractmethod
     def block_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:
@@ -237,14 +240,24 @@ class Covariance(abc.ABC):
         products = _CHECK_LAUNCHES * self.profile.launch_seconds / self.product_seconds(columns)
         return max(1, min(self.backend.check_every, int(products)))
 
-    def matvec(self, vectors: Tensor, single: bool = False) -> Tensor:
-        """K v, for the same v on every rank. With `single`, entries and short sums may be float32."""
-        team, single = self.team, single and self.has_float32
+    def matvec(self, vectors: Tensor, single: bool = False, steering: bool = False) -> Tensor:
+        """K v, for the same v on every rank. With `single`, entries and short sums may be float32.
+
+        No bound may rest on a `steering` product, whose entries may round a few times more than `rounding` says.
+        """
+        single = single and self.has_float32
+        compute = functools.partial(self._matvec, vectors, single, steering)
+        if self.journal is None or not vectors.numel():
+            return compute()
+        return self.journal.product([*self.fingerprint(), single, steering], vectors, compute)
+
+    def _matvec(self, vectors: Tensor, single: bool, steering: bool) -> Tensor:
+        team = self.team
         parts = team.size * self.pieces(self.product_seconds(vectors.shape[1], single))
         mine = one_at_a_time(range(team.rank, parts, team.size), self.device, self.progress, "kernel product")
-        out = self._matvec_part(vectors, single, next(mine), parts)
+        out = self._matvec_part(vectors, single, steering, next(mine), parts)
         for part in mine:
-            out += self._matvec_part(vectors, single, part, parts)
+            out += self._matvec_part(vectors, single, steering, part, parts)
         return team.all_reduce(out)
 
     def extend_factor(self, pivots: Tensor, triangle: Tensor, factor: Tensor, cols: slice) -> Tensor:
@@ -258,6 +271,30 @@ class Covariance(abc.ABC):
             factor[before:, span] = fresh
             torch.mv(fresh.mul_(fresh).T, ones, out=explained[span])
         return explained
+
+    @property
+    def fuses_conditionals(self) -> bool:
+        """Whether `conditionals` needs no working memory."""
+        return False
+
+    def conditionals(self, members: Tensor, noise: Tensor, low_rank: Tensor) -> Tensor:
+        """For each row of `members` (G, m), the weights that whiten its last point given the others.
+
+        That is under K + noise - low_rank low_rank^T. They are zero for a member of -1, and where it breaks down.
+        """
+        absent, members = members < 0, torch.where(members < 0, members[:, -1:], members)
+        local, noise = self.subsets(members), noise.take(members).masked_fill(absent, _TELLS_NOTHING)
+        if low_rank.numel():
+            known = torch.nn.functional.embedding(members, low_rank)
+            matrices = local.block(ALL, ALL).baddbmm_(known, known.mT, alpha=-1)
+            matrices.diagonal(dim1=-2, dim2=-1).add_(noise)
+            upper, failed = checked_cholesky(matrices, upper=True)
+        else:
+            upper, failed = local.cholesky(noise)
+        last = torch.zeros_like(noise)
+        last[:, -1] = 1
+        weights = torch.linalg.solve_triangular(upper, last[..., None], upper=True)[..., 0]
+        return weights.masked_fill(absent | (failed != 0)[:, None], 0)
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
         """Upper factors of K + diag(noise), and which items failed. Only half of K is ever evaluated."""
@@ -278,8 +315,8 @@ class Covariance(abc.ABC):
             panel.baddbmm_(upper[:, done, rows].mT, upper[:, done, rest], alpha=-1)
             lower, info = checked_cholesky(panel[..., :size].mT)
             failed |= info
+            upper[:, rows, rest] = torch.linalg.solve_triangular(lower, panel, upper=False, out=panel)  # spares copies
             upper[:, rows, done], upper[:, rows, rows] = 0, lower.mT
-            upper[:, rows, rows.stop :] = torch.linalg.solve_triangular(lower, panel[..., size:], upper=False)
             if report:
                 fraction = rows.stop / self.n
                 report(fraction**2 * (3 - 2 * fraction))

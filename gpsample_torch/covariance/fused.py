@@ -1,6 +1,7 @@
 """A kernel that the back ends evaluate themselves."""
 
 import copy
+import functools
 import math
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.description import (
+    CANCELLATION,
     CONSTANT,
     COSINE,
     LINEAR,
@@ -23,6 +25,7 @@ from ..backends.description import (
     SPECTRAL,
     WENDLAND,
     Factor,
+    allows_products,
     table_of,
 )
 from ..backends.interface import Backend
@@ -50,6 +53,8 @@ _REACH_MARGIN = 1.001  # covers the rounding of a distance between boxes, in flo
 _WORTH_SKIPPING = 0.95  # with more of the pairs kept, sorting the vectors costs more than it saves
 # The fused Cholesky gives an item one thread, and a working set that must stay in its cache.
 _FUSED_CHOLESKY, _FUSED_CHOLESKY_WITH_IDLE_THREADS = 1536, 512
+# Dot products save time from this many dimensions, unless more than this share of the pairs must be done again.
+_PRODUCTS_FROM, _RARELY, _SAMPLED_POINTS = 10, 1e-3, 128
 _MATERN_POLYNOMIAL = {MATERN12: (0, 0), MATERN32: (1, 0), MATERN52: (1, 1 / 3)}
 
 
@@ -191,7 +196,7 @@ class FusedCovariance(Covariance):
         return self._with(torch.cat([self.points, points[None]], 1), self.params)
 
     def fingerprint(self) -> list[object]:
-        return [self.table, *self.tensors]
+        return [self.table, self.reach, *self.tensors]
 
     def _features(self, factor: Factor) -> Tensor:
         return self.points if self.is_radial else self.points[..., factor.start : factor.start + factor.width]
@@ -223,13 +228,24 @@ class FusedCovariance(Covariance):
         points = self.points.float() if single and self.has_float32 else self.points
         return self.backend.block(points[:, rows], points[:, cols], self.params, self.table).double()
 
-    def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor:
-        points, order = self.points.float() if single else self.points, self._order
+    @functools.cached_property
+    def _centred(self) -> Tensor | None:
+        """The features about their mean, if distances are best taken from their dot products."""
+        dims = self.points.shape[-1]
+        if not (self.backend.fused and dims >= _PRODUCTS_FROM and allows_products(self.table, dims)):
+            return None
+        centred = self.points - self.points.mean(1, keepdim=True)
+        sample = centred[0, :: max(1, self.n // _SAMPLED_POINTS)]
+        cancelling = torch.cdist(sample, sample).square_() < CANCELLATION * sample.square().sum(-1)
+        return centred if self.read(cancelling.sum()) <= len(sample) * (1 + _RARELY * len(sample)) else None
+
+    def _matvec_part(self, vectors: Tensor, single: bool, steering: bool, part: int, parts: int) -> Tensor:
+        centred, order = self._centred if steering else None, self._order
+        points, how = self.points if centred is None else centred, (part, parts, centred is not None)
+        points = points.float() if single else points
         if order is None:
-            return self.backend.matvec(points, self.params, self.table, vectors, math.inf, part, parts)
-        out = self.backend.matvec(
-            points[:, order], self.params, self.table, vectors[..., order], self.reach, part, parts
-        )
+            return self.backend.matvec(points, self.params, self.table, vectors, math.inf, *how)
+        out = self.backend.matvec(points[:, order], self.params, self.table, vectors[..., order], self.reach, *how)
         return torch.empty_like(out).index_copy_(-1, order, out)
 
     def _reach(self, cutoff: float) -> float:
@@ -264,6 +280,15 @@ class FusedCovariance(Covariance):
             points = self.points[:, pivots], self.points[:, cols]
             return self.backend.extend_factor(*points, self.params, self.table, triangle, factor)
         return super().extend_factor(pivots, triangle, factor, cols)
+
+    @property
+    def fuses_conditionals(self) -> bool:
+        return self.backend.conditionals is not None
+
+    def conditionals(self, members: Tensor, noise: Tensor, low_rank: Tensor) -> Tensor:
+        if self.backend.conditionals:
+            return self.backend.conditionals(self.points, self.params, self.table, noise, members, low_rank)
+        return super().conditionals(members, noise, low_rank)
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
         most = _FUSED_CHOLESKY if self.batch >= torch.get_num_threads() else _FUSED_CHOLESKY_WITH_IDLE_THREADS

@@ -140,7 +140,7 @@ class GenericCovariance(Covariance):
         return other
 
     def fingerprint(self) -> list[object]:
-        return [repr(self._evaluator), self._is_white, self.points, *self._state.values()]
+        return [repr(self._evaluator), self._is_white, self._chosen, self.points, *self._state.values()]
 
     @property
     def _side(self) -> int:
@@ -219,7 +219,7 @@ class GenericCovariance(Covariance):
     def block(self, rows: Index, cols: Index, single: bool = False) -> Tensor:
         return self._tiled(self._tile, self.points[:, rows], self.points[:, cols])
 
-    def _matvec_part(self, vectors: Tensor, single: bool, part: int, parts: int) -> Tensor:
+    def _matvec_part(self, vectors: Tensor, single: bool, steering: bool, part: int, parts: int) -> Tensor:
         return symmetric_matvec(self.block, vectors, self._side, part, parts)
 
     def block_gradients(self, rows: Index, cols: Index, left: Tensor, right: Tensor | None) -> list[Tensor]:

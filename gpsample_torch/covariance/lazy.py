@@ -62,7 +62,7 @@ class LazyCovariance(FusedCovariance):
         if self.batch == 1 or "points" in vars(self):
             return super().item(index)
         other = type(self)(self._corners.item(index), self._nodes, (self, index))
-        other.progress, other.profile = self.progress, self.profile
+        other.progress, other.profile, other.journal = self.progress, self.profile, self.journal
         return other
 
     def diagonal(self) -> Tensor:
@@ -72,4 +72,4 @@ class LazyCovariance(FusedCovariance):
         return super()._rounding() if "points" in vars(self) else self._corners.rounding
 
     def fingerprint(self) -> list[object]:
-        return self._corners.fingerprint()
+        return super().fingerprint() if "points" in vars(self) else self._corners.fingerprint()

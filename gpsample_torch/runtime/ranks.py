@@ -5,7 +5,6 @@ numbers. So ranks whose arithmetic differs in the last bit still take the same p
 """
 
 import contextlib
-import hashlib
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,6 +12,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .digest import digest_of
 
 # Gloo raises a plain RuntimeError for everything, and NCCL one class, so only the words tell.
 _LOST_PEER = re.compile(
@@ -95,13 +96,7 @@ class Team:
     ) -> None:
         """Raises on every rank if their `things` differ, or if another one met a `problem`."""
         if self.size > 1:
-            digest = hashlib.sha256()
-            for thing in things:
-                if isinstance(thing, Tensor):
-                    digest.update(thing.detach().cpu().numpy().tobytes())
-                    thing = thing.shape
-                digest.update(repr(thing).encode())
-            reports = self.all_gather_objects((digest.digest(), problem and str(problem)), device)
+            reports = self.all_gather_objects((digest_of(things), problem and str(problem)), device)
             for rank, (_, message) in enumerate(reports):
                 if message and not problem:
                     raise ValueError(f"rank {rank} was given bad input: {message}")

@@ -21,6 +21,8 @@ class Stream(enum.IntEnum):
     CENSUS = 10
     EIGENVALUES = 11
     STATIONARITY = 12
+    LOCAL_NORM = 13
+    TRIAL = 14
     FREQUENCIES = 16
     """And all above it: the user's seed is added."""
 

@@ -7,10 +7,11 @@ import pytest
 import torch
 
 from bench import cards
-from bench.simulation import CARDS, Launches, as_card, peak_memory
+from bench.simulation import CARDS, Launches, as_card, peak_memory, stand_in
 from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler, ops
-from gpsample_torch.covariance.spatial import earlier_neighbours, search_launches
+from gpsample_torch.covariance.neighbours import earlier_neighbours, search_launches
+from gpsample_torch.covariance.spatial import spatial_order
 from gpsample_torch.methods import CIQ, LowRank
 from gpsample_torch.methods.cholesky import CholeskyRoute
 from gpsample_torch.runtime import chunks, device, memory
@@ -75,10 +76,12 @@ def test_a_long_product_shows_progress_and_can_be_interrupted(monkeypatch, capsy
         assert sum(count for name, count in launches.counts.items() if name.endswith("_matvec")) == 1
 
 
-def test_the_neighbour_search_makes_the_launches_that_the_plan_counts(card):
+@pytest.mark.parametrize(("n", "dims"), [(60_000, 2), (16_000, 9)])
+def test_the_neighbour_search_makes_the_launches_that_the_plan_counts(n, dims, card):
+    points = torch.rand(n, dims, dtype=torch.float64)
     with Launches(card) as launches:
-        earlier_neighbours(torch.rand(60_000, 2, dtype=torch.float64), 31)
-    assert 0.5 < launches.counts.total() / search_launches(60_000, 2, 31, card) < 1.5
+        earlier_neighbours(points, 31, spatial_order(points) if dims == 2 else None, stand_in())
+    assert 0.5 < launches.counts.total() / search_launches(n, dims, 31, card) < 1.5
     assert search_launches(10**6, 2, 31, card) < 10_000
 
 
