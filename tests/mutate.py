@@ -19,7 +19,8 @@ from gpsample_torch.certificate.ledger import Ledger
 from gpsample_torch.covariance import fused_rounding, measuring
 from gpsample_torch.linalg.lookup import Lookup, matern_lookup
 from gpsample_torch.methods.krylov import route
-from gpsample_torch.preconditioners import nystrom, whitened
+from gpsample_torch.preconditioners import nystrom, vecchia, whitened
+from gpsample_torch.preconditioners.base import Local
 
 FOLDER = Path(__file__).parent / "certificate"
 FILES = [str(FOLDER / name) for name in ("test_terms.py", "test_split_terms.py", "test_fft_terms.py")]
@@ -48,9 +49,11 @@ def _scaled_result(owner, name, factor, field=None):
 # What enters a term or a spectrum, without being a term itself.
 INGREDIENTS = {
     "the margin on the spectrum": lambda f: mock.patch.object(route, "_MARGIN_PER_ERROR", f * route._MARGIN_PER_ERROR),
-    "Nystrom's ridge": lambda f: _scaled_result(nystrom, "_ridge", f),
+    "Nystrom's ridge": lambda f: _scaled_result(nystrom, "ridge", f),
     "Nystrom's slack": lambda f: mock.patch.object(whitened, "RESIDUAL_SLACK", f * whitened.RESIDUAL_SLACK),
-    "the float32 factor's distortion": lambda f: _scaled_result(nystrom, "_storage", f, field=1),
+    "the float32 factor's distortion": lambda f: _scaled_result(nystrom, "storage", f, field=1),
+    "a factor's probed norm": lambda f: _scaled_result(whitened.Whitened, "_squared_norm", f),
+    "Vecchia's trace": lambda f: mock.patch.object(vecchia, "Local", lambda factor, trace: Local(factor, f * trace)),
     "the rounding of long sums": lambda f: mock.patch.object(rounding, "UNIT_ROUNDOFF", f * rounding.UNIT_ROUNDOFF),
     "a profile's rounding": lambda f: mock.patch.object(fused_rounding, "_PROFILE_ROUNDINGS", f * 24),
     "a feature's rounding": lambda f: mock.patch.object(

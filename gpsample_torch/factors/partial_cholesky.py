@@ -1,5 +1,6 @@
 """K ~ L^T L by blocked, randomly pivoted Cholesky. L is (rank, n), and K is never formed."""
 
+import itertools
 import math
 
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.rounding import summation_error
 from ..covariance.base import CACHED_RANK, Covariance
-from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
+from ..linalg.cholesky import checked_cholesky
 from ..runtime import memory
 from ..runtime.chunks import FEWEST_COLUMNS, spans
 from ..runtime.ranks import ALONE
 from ..runtime.seeds import Stream, set_up_generator
+from .landmarks import Landmarks
 
 # A round stops once its pool has lost all but this share of its variance: by then it misrepresents the rest.
 _DEEPEST_ROUND = 1e-3
@@ -64,6 +66,14 @@ class PartialCholesky:
     @property
     def trace(self) -> float:
         return self.history[-1][1]
+
+    def traces(self) -> list[float]:
+        """The weighted trace at every rank from zero on. Summed from the end, the small ones keep their digits."""
+        gains = self.rows.new_zeros(self.rank)
+        for span in spans(self.rank, max(1, self.covariance.profile.chunk() // self.covariance.n)):
+            gains[span] = self.rows[span].square() @ self.weights[self.mine]
+        later = reversed(self.covariance.read(self.holders.all_reduce(gains)))
+        return list(itertools.accumulate(later, initial=self.trace))[::-1]
 
     def triangle(self) -> Tensor:
         padded = [torch.nn.functional.pad(rows, (0, self.rank - rows.shape[1])) for rows in self._triangle_rows]
@@ -201,13 +211,6 @@ class PartialCholesky:
 
     def gradients(self, cotangents: Tensor, coefficients: Tensor) -> list[Tensor]:
         """Of sum(cotangents * expand(coefficients)) in the covariance's tensors, with the pivots fixed."""
-        covariance, team = self.covariance, self.covariance.team
         if self.rank == 0:
-            return [torch.zeros_like(tensor) for tensor in covariance.tensors]
-        cotangents, coefficients, lower = team.broadcast(cotangents), team.broadcast(coefficients), self.triangle()
-        on_pivots = torch.linalg.solve_triangular(lower, coefficients, upper=False, left=False)
-        mine = team.share(covariance.n)
-        direct = covariance.block_gradients(mine, self.pivots, cotangents[None, :, mine], on_pivots[None])
-        inner = cholesky_cotangent(lower.T, coefficients, -self.project(cotangents))
-        through_triangle = covariance.block_gradients(self.pivots, self.pivots, inner[None], None)
-        return [team.all_reduce(a) + b for a, b in zip(direct, through_triangle, strict=True)]
+            return [torch.zeros_like(tensor) for tensor in self.covariance.tensors]
+        return Landmarks(self.covariance, self.pivots, self.triangle()).gradients(self, cotangents, coefficients)

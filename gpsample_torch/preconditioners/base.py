@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..certificate.promises import Summary
 from ..covariance.base import Covariance
-from ..factors.partial_cholesky import PartialCholesky
+from ..factors.landmarks import LowRankPart
 from ..runtime.progress import Report
 
 
@@ -58,14 +58,22 @@ class Request:
     report: Report
 
 
+class Local(NamedTuple):
+    """V, a factor of what the low-rank part leaves. S S^T is V V^T, plus that part unless it is removed."""
+
+    factor: Factor
+    trace: float
+    """A bound on that of V^-1 (K + noise) V^-T."""
+
+
 class Preconditioner(NamedTuple):
     """S, for the matrix M = K + noise - L^T L, where L is `removed`, or absent."""
 
     factor: Factor
-    excess: float | None
-    """If S^-1 M S^-T is known to be the identity plus a semidefinite matrix, a bound on that one's trace."""
+    excess: float | Local
+    """A bound on the trace of S^-1 M S^-T - I, if that is semidefinite. Otherwise what the spectrum follows from."""
     rank: int = 0
-    removed: PartialCholesky | None = None
+    removed: LowRankPart | None = None
     distortion: float = 0.0
     """S is stored rounded: each |S^T v| is within a factor of 1 + this of the one that `excess` is about."""
 

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from ..certificate.rounding import summation_error
+from ..covariance.base import Covariance
+from ..factors.landmarks import Landmarks
 from ..factors.partial_cholesky import PartialCholesky
 from ..runtime import memory
-from ..runtime.chunks import FEWEST_COLUMNS, spans
+from ..runtime.chunks import spans
 from .base import Diagonal, Preconditioner, Product, Request
-from .centroids import Landmarks, find_centroids
+from .centroids import find_centroids
 from .update import LowRankUpdate
 
 RESIDUAL_SLACK = 1e-3
@@ -19,31 +21,28 @@ RESIDUAL_SLACK = 1e-3
 # The level is this share of the mean eigenvalue that L leaves, unless most of those lie near one anyway.
 _LEVEL_SHARE, _LEAST_LEVEL = 0.7, 4
 _MOST_DISTORTION = 2e-3  # it widens the spectrum by twice that, which costs no iteration
-_COMPUTED_AT_ONCE = 2**21  # numbers of L, in float64 until they are stored
 
 
-def _ridge(request: Request) -> float:
+def ridge(request: Request) -> float:
     """It outweighs the rounding in the landmarks' rows."""
     summary, largest = request.summary, request.covariance.read(request.covariance.variances.max())
     error = summary.peak_error + summation_error(request.rank)
     return max(0.0, error * request.rank * largest * (1 + error * summary.whitened_trace / RESIDUAL_SLACK))
 
 
-def _storage(request: Request) -> tuple[torch.dtype, float]:
-    """The type in which U = L / sqrt(noise) is kept, and a bound on the 2-norm of what that changes.
+def storage(covariance: Covariance, trace: float) -> tuple[torch.dtype, float]:
+    """The type for a whitened factor U with ||U||_F^2 <= trace, and a bound on the 2-norm of what that type changes.
 
     Float32 halves the memory, and the time of each pass where the back end can read it directly.
     """
-    distortion = 2**-23 * math.sqrt(
-        request.summary.whitened_trace + len(request.noise)
-    )  # twice the rounding of ||U||_F
-    compact = request.covariance.backend.project is not None and distortion <= _MOST_DISTORTION
+    distortion = 2**-23 * math.sqrt(trace + covariance.n)  # twice the rounding of ||U||_F
+    compact = covariance.backend.project is not None and distortion <= _MOST_DISTORTION
     return (torch.float32, distortion) if compact else (torch.float64, 0.0)
 
 
 def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
     error, weights = request.summary.peak_error, request.noise.reciprocal()
-    factor = PartialCholesky(request.covariance, weights, entry_error=error, ridge=_ridge(request), shared=shared)
+    factor = PartialCholesky(request.covariance, weights, entry_error=error, ridge=ridge(request), shared=shared)
     factor.reserve(request.rank)
     return factor
 
@@ -81,7 +80,7 @@ def on_pivots(request: Request, factor: PartialCholesky) -> Preconditioner:
     if factor.rank == 0 or request.remove_low_rank:
         removed = factor if factor.rank else None
         return Preconditioner(Diagonal(deviations), _trace_left(request, factor.residual), factor.rank, removed)
-    (dtype, distortion), rows = _storage(request), factor.rows
+    (dtype, distortion), rows = storage(request.covariance, request.summary.whitened_trace), factor.rows
     stored = rows.view(-1).view(dtype)[: rows.numel()].view_as(rows) if rows.numel() else rows.to(dtype)
     for span in spans(len(rows), max(1, request.covariance.profile.chunk() // len(deviations))):
         stored[span] = rows[span] / deviations[factor.mine]  # in place: a row lands only on rows already read
@@ -89,11 +88,12 @@ def on_pivots(request: Request, factor: PartialCholesky) -> Preconditioner:
 
 
 def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
-    covariance, rank, (dtype, distortion) = request.covariance, request.rank, _storage(request)
+    covariance, rank = request.covariance, request.rank
+    dtype, distortion = storage(covariance, request.summary.whitened_trace)
     mine, deviations = covariance.team.share(covariance.n), request.noise.sqrt()
     count = mine.stop - mine.start
     rows, explained = memory.large_matrix(rank, count, covariance.device, dtype), deviations.new_empty(count)
-    for span in spans(count, max(2 * FEWEST_COLUMNS, covariance.profile.chunk(_COMPUTED_AT_ONCE) // rank)):
+    for span in spans(count, landmarks.points_at_once):
         points = slice(mine.start + span.start, mine.start + span.stop)
         block, explained[span] = landmarks.columns(points)
         rows[:, span] = block.div_(deviations[points])
@@ -103,13 +103,14 @@ def _on_landmarks(request: Request, landmarks: Landmarks) -> Preconditioner:
 
 
 def build(request: Request) -> Preconditioner:
-    # A part that is drawn on its own needs gradients, which only pivots among the points provide.
+    # What a removed part leaves must fall to the noise at every point, which takes pivots at the outliers too.
     if not request.remove_low_rank:
         covariance, rank = request.covariance, request.rank
-        size = rank * (_storage(request)[0].itemsize * covariance.points_held + 24 * rank)
+        dtype, _ = storage(covariance, request.summary.whitened_trace)
+        size = rank * (dtype.itemsize * covariance.points_held + 24 * rank)
         memory.require(
             size, covariance.device, f"a factor of rank {rank}", "lower the rank if you set one, or use fewer points"
         )
-        if centroids := find_centroids(covariance, rank, _ridge(request)):
+        if centroids := find_centroids(request, ridge(request)):
             return _on_landmarks(request, centroids)
     return on_pivots(request, grown_factor(request))

@@ -1,7 +1,7 @@
 """Sparse matrices and triangular factors, whose products repeat bit for bit."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -43,14 +43,25 @@ class SparseRows:
             yield SparseRows(offsets, self._columns.take(entries), self._values.take(entries))
 
 
+class FusedInverseFactor:
+    """S = G^-1. A row of G holds its `weights` at its `members`: points of earlier rows or -1, and last its own."""
+
+    def __init__(self, members: Tensor, weights: Tensor, sparse_triangular: Callable[..., Tensor]) -> None:
+        self._rows, self._apply = (weights, members.int()), sparse_triangular
+
+    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        return self._apply(*self._rows, vectors, False, transposed)
+
+    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        return self._apply(*self._rows, vectors, True, transposed)
+
+
 class SparseInverseFactor:
-    """S = G^-1, where G is lower triangular in the order `order`.
+    """The same in torch ops. Products take the points in the order `spatial`, to read the same memory in turn."""
 
-    In that order, row i of G holds `weights[i]` at `columns[i]`, and the last of those is the diagonal.
-    Products take the points in the order `spatial` instead, so that successive rows read the same memory.
-    """
-
-    def __init__(self, order: Tensor, columns: Tensor, weights: Tensor, spatial: Tensor) -> None:
+    def __init__(self, members: Tensor, weights: Tensor, spatial: Tensor) -> None:
+        order = members[:, -1].contiguous()
+        columns = order.argsort().take(torch.where(members < 0, order[:, None], members))  # with a weight of zero
         self._order, self._columns, self._weights = order, columns, weights
         (n, width), device = columns.shape, order.device
         self._spatial, self._places = spatial, spatial.argsort()

@@ -1,30 +1,34 @@
-"""A sparse inverse Cholesky factor: each point is conditioned on its nearest predecessors."""
+"""A sparse inverse Cholesky factor of what a low-rank part leaves, from each point's nearest predecessors."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
 
 from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.errors import RoundingError
 from ..certificate.rounding import summation_error
 from ..covariance.base import Covariance
-from ..covariance.spatial import earlier_neighbours, search_launches
-from ..linalg.cholesky import checked_cholesky
+from ..covariance.neighbours import earlier_neighbours, search_launches
+from ..factors.landmarks import LandmarkFactor, LowRankPart
 from ..runtime import memory
 from ..runtime.chunks import most_entries, spans
+from ..runtime.ranks import ALONE
 from ..runtime.seeds import Stream, set_up_generator
-from .base import Preconditioner, Product, Request
-from .nystrom import grown_factor
-from .sparse import SparseInverseFactor
+from .base import Factor, Local, Preconditioner, Product, Request
+from .centroids import centroid_landmarks, has_centroids
+from .nystrom import grown_factor, ridge, storage
+from .sparse import FusedInverseFactor, SparseInverseFactor
 from .update import LowRankUpdate
 
 _CONDITIONED_AT_ONCE = 2**18  # matrix entries
 _FEWEST_POINTS = 16  # in a chunk, so that every thread has some
+_FUSED_POINTS = 1024  # in a chunk that needs no memory: enough to hide the call
 _SOLVED_AT_ONCE = 32  # rows of the low-rank part
 _CPU_CALLS, _CHUNK_LAUNCHES = 600, 20
 
 
 def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
+    if covariance.fuses_conditionals:
+        return _FUSED_POINTS
     entries = covariance.profile.chunk(_CONDITIONED_AT_ONCE)
     if not covariance.backend.fused:
         entries = min(entries, most_entries(covariance.tile_arrays))
@@ -32,10 +36,12 @@ def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
 
 
 def memory_needed(covariance: Covariance, neighbours: int, rank: int) -> float:
-    """The larger of two stages: factorising a chunk of neighbourhoods, and sorting the weights by column."""
+    """The larger of two stages: factorising a chunk of neighbourhoods, and arranging the weights for products."""
     n, width = covariance.n, neighbours + 1
     chunk = min(n, _points_at_once(covariance, neighbours, rank)) * width * (width + rank)
-    return 8 * (max(3 * (n * width + chunk), 12 * n * width) + 2 * n * rank)
+    factorising = 3 * (n * width + chunk * (not covariance.fuses_conditionals))
+    arranging = (4 if covariance.backend.sparse_triangular else 12) * n * width
+    return 8 * (max(factorising, arranging) + 2 * n * rank + 3 * rank**2)
 
 
 def launches(covariance: Covariance, neighbours: int, rank: int) -> float:
@@ -48,55 +54,76 @@ def launches(covariance: Covariance, neighbours: int, rank: int) -> float:
     )
 
 
-def _conditionals(request: Request, members: Tensor, absent: Tensor, low_rank: Tensor | None) -> tuple[Tensor, Tensor]:
-    """For each row of `members`, the weights that whiten its last point given the others."""
-    local, noise = request.covariance.subsets(members), request.noise.take(members)
-    noise = noise.masked_fill(absent, 1e200)  # an absent neighbour is one that tells nothing
-    if low_rank is None:
-        upper, failed = local.cholesky(noise)
-    else:
-        known = embedding(members, low_rank)
-        matrices = local.block(slice(None), slice(None)).baddbmm_(known, known.mT, alpha=-1)
-        matrices.diagonal(dim1=-2, dim2=-1).add_(noise)
-        upper, failed = checked_cholesky(matrices, upper=True)
-    last = torch.zeros_like(noise)
-    last[:, -1] = 1
-    weights = torch.linalg.solve_triangular(upper, last[..., None], upper=True)[..., 0]
-    return weights.masked_fill(absent, 0), failed.any()
+def _low_rank_part(request: Request) -> LowRankPart | None:
+    if not request.rank:
+        return None
+    if has_centroids(request.covariance, request.rank) and (found := centroid_landmarks(request, ridge(request))):
+        return LandmarkFactor(*found, request.report)
+    factor = grown_factor(request, shared=False)
+    return factor if factor.rank else None
+
+
+def _members(covariance: Covariance, count: int) -> Tensor:
+    """(n, count + 1), in a random order of the points: each one's neighbours, or -1, and then itself."""
+    team, generator = covariance.team, set_up_generator(covariance.device, Stream.VECCHIA_ORDER)
+    order = torch.randperm(covariance.n, generator=generator, device=covariance.device)  # maximin saves next to nothing
+    order = team.broadcast(order)
+    spatial = order.argsort()[covariance.spatial_order]
+    places = earlier_neighbours(covariance.points[0, order], count, spatial, covariance.backend)
+    return team.broadcast(torch.cat([torch.where(places < 0, places, order.take(places)), order[:, None]], 1))
+
+
+def _breakdown(request: Request, width: int) -> Exception:
+    summary, terms = request.summary, width + request.rank
+    rounding = 2 * terms * (summary.peak_error + summation_error(terms)) * summary.largest_variance
+    if request.covariance.always_semidefinite or rounding > summary.least_noise + summary.jitter:
+        return RoundingError("rounding made a Vecchia neighbourhood singular: raise the noise or the tolerance")
+    return NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")
+
+
+def _local_factor(request: Request, count: int, part: LowRankPart | None) -> Local:
+    covariance, team, noise = request.covariance, request.covariance.team, request.noise
+    low_rank = part.rows.T.contiguous() if part else noise.new_empty(covariance.n, 0)
+    members = _members(covariance, count)
+    nearby = members[:, -1].argsort()[covariance.spatial_order]  # rows that follow each other then read the same memory
+    weights = noise.new_zeros(members.shape)
+    for span in list(spans(covariance.n, _points_at_once(covariance, count, request.rank)))[team.rank :: team.size]:
+        weights[nearby[span]] = covariance.conditionals(members[nearby[span]], noise, low_rank)
+        request.report(span.stop / covariance.n)
+    weights = team.all_reduce(weights)
+    sizes = (covariance.variances[0] + noise).sqrt().take(members).mul_(weights).abs_().sum(-1)
+    lowest, trace = covariance.read(torch.stack([weights[:, -1].min(), sizes.square().sum()]))
+    if not lowest > 0:
+        raise _breakdown(request, count + 1)
+    if covariance.backend.sparse_triangular:
+        return Local(FusedInverseFactor(members, weights, covariance.backend.sparse_triangular), trace)
+    return Local(SparseInverseFactor(members, weights, covariance.spatial_order), trace)
+
+
+def _whitened_rows(covariance: Covariance, part: LowRankPart, sparse: Factor, trace: float) -> tuple[Tensor, float]:
+    """U = L V^-T and its distortion. `trace` guesses ||U||_F^2; if the truth rules out float32, this starts again."""
+    dtype, _ = storage(covariance, trace)
+    rows, squares = memory.large_matrix(part.rank, covariance.n, covariance.device, dtype), part.residual.new_zeros(())
+    for span in spans(part.rank, _SOLVED_AT_ONCE):
+        rows[span] = solved = sparse.solve(part.rows[span])
+        squares += torch.linalg.vector_norm(solved).square()
+    needed, distortion = storage(covariance, trace := covariance.read(squares))
+    if needed.itemsize <= dtype.itemsize:
+        return covariance.team.broadcast(rows), distortion
+    del rows
+    return _whitened_rows(covariance, part, sparse, trace)
 
 
 def build(request: Request) -> Preconditioner:
-    covariance, n, device = request.covariance, request.covariance.n, request.noise.device
-    count = min(request.neighbours, n - 1)
+    covariance, count = request.covariance, min(request.neighbours, request.covariance.n - 1)
     size = memory_needed(covariance, count, request.rank)
-    memory.require(size, device, f"a Vecchia factor with {count} neighbours", "use fewer neighbours or points")
-    factor = grown_factor(request, shared=False) if request.rank else None
-    low_rank = factor.rows.T.contiguous() if factor and factor.rank else None
-
-    team, generator = covariance.team, set_up_generator(device, Stream.VECCHIA_ORDER)
-    order = team.broadcast(torch.randperm(n, generator=generator, device=device))  # maximin saves next to nothing
-    own = torch.arange(n, device=device)[:, None]
-    neighbours = earlier_neighbours(covariance.points[0, order], count, order.argsort()[covariance.spatial_order])
-    columns = team.broadcast(torch.cat([neighbours, own], 1))
-    absent, columns = columns < 0, torch.where(columns < 0, own, columns)
-    weights, failed = request.noise.new_zeros(columns.shape), request.noise.new_zeros(())
-    for span in list(spans(n, _points_at_once(covariance, count, request.rank)))[team.rank :: team.size]:
-        weights[span], broke = _conditionals(request, order.take(columns[span]), absent[span], low_rank)
-        failed += broke
-        request.report(span.stop / n)
-    if team.read(team.all_reduce(failed)):
-        summary, width = request.summary, count + 1 + request.rank
-        rounding = 2 * width * (summary.peak_error + summation_error(width)) * summary.largest_variance
-        if covariance.always_semidefinite or rounding > summary.least_noise + summary.jitter:
-            raise RoundingError("rounding made a Vecchia neighbourhood singular: raise the noise or the tolerance")
-        raise NotPositiveSemidefiniteError("the covariance of a point and its neighbours has no Cholesky factor")
-    sparse = SparseInverseFactor(order, columns, team.all_reduce(weights), covariance.spatial_order)
-    if factor is None or factor.rank == 0:
-        return Preconditioner(sparse, None)
-    if request.remove_low_rank:
-        return Preconditioner(sparse, None, factor.rank, factor)
-    rows = factor.rows
-    for span in spans(len(rows), _SOLVED_AT_ONCE):
-        rows[span] = sparse.solve(rows[span])
-    update = LowRankUpdate(team.broadcast(rows), 1.0, covariance, factor.holders)
-    return Preconditioner(Product(sparse, update), None, factor.rank)
+    memory.require(
+        size, covariance.device, f"a Vecchia factor with {count} neighbours", "use fewer neighbours or points"
+    )
+    part = _low_rank_part(request)
+    local = _local_factor(request, count, part)
+    if part is None or request.remove_low_rank:
+        return Preconditioner(local.factor, local, part.rank if part else 0, part)
+    rows, distortion = _whitened_rows(covariance, part, local.factor, 0)
+    update = LowRankUpdate(rows, 1.0, covariance, ALONE)
+    return Preconditioner(Product(local.factor, update), local, part.rank, distortion=distortion)

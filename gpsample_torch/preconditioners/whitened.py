@@ -1,24 +1,26 @@
 """The preconditioned matrix A = S^-1 C S^-T of one item, and what is proven about its spectrum."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..certificate import CertificationError, NotPositiveSemidefiniteError
+from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.record import FAILURE_PROBABILITY
 from ..covariance.base import Covariance
 from ..linalg.msminres import Matvec
 from ..linalg.spectrum import Enclosure, enclosures
 from ..runtime.progress import Report
 from ..runtime.seeds import Stream, set_up_generator
-from .base import Diagonal, Preconditioner
+from .base import Diagonal, Factor, Local, Preconditioner, Product
 from .nystrom import RESIDUAL_SLACK
 
 PROBES = 4
 """Random vectors that bound the spectrum together. They share each product, and more would save few steps."""
 _MOST_PROBE_STEPS = 2000
+_PROBED_BOUNDS = 3  # which share the failure probability: two norms, and the spectrum
 _NORM_STEPS = 8  # they bound ||S|| within a small factor
 _STEPS_PER_ROOT = 6  # of the condition number: about what a bound takes, for the progress bar
 _COMPARED_ROWS = 16  # between float32 and float64
@@ -52,46 +54,60 @@ class Whitened:
         """S^-T v, with the leading dimensions merged."""
         return self.preconditioner.factor.solve(self._common(vectors), transposed=True)
 
-    def times(self, vectors: Tensor, single: bool = False) -> Tensor:
-        """A v."""
+    def times(self, vectors: Tensor, single: bool = False, steering: bool = False) -> Tensor:
+        """A v, with the options of `Covariance.matvec`."""
         factor, removed, spread = self.preconditioner.factor, self.preconditioner.removed, self.spread(vectors)
-        product = self.covariance.matvec(spread[None], single)[0].addcmul_(spread, self.noise)
+        product = self.covariance.matvec(spread[None], single, steering)[0].addcmul_(spread, self.noise)
         if removed is not None:
             product -= removed.expand(removed.project(spread))
         return factor.solve(product).reshape(vectors.shape)
 
-    def _probes(self, count: int, stream: Stream) -> Tensor:
+    def probes(self, count: int, stream: Stream) -> Tensor:
         return self.noise.new_empty(count, len(self.noise)).normal_(
             generator=set_up_generator(self.noise.device, stream)
         )
 
-    def spectrum(self, report: Report) -> Spectrum:
-        n, trace = len(self.noise), self.preconditioner.excess
-        if trace is None:
-            return self._probed_spectrum(report)
+    @property
+    def is_local(self) -> bool:
+        """Whether S has a Vecchia factor. The spectrum then lies around one, far above its proven floor."""
+        return isinstance(self.preconditioner.excess, Local)
+
+    def spectrum(self) -> Spectrum:
+        """What follows from the noise and a trace, with no product. The true floor may be far higher."""
+        n, excess = len(self.noise), self.preconditioner.excess
         stretch = (1 + self.preconditioner.distortion) ** 2
         lowest = 1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0)
-        return Spectrum(lowest / stretch, (1 + trace) * stretch, (n + trace) * stretch)
+        if not isinstance(excess, Local):
+            return Spectrum(lowest / stretch, (1 + excess) * stretch, (n + excess) * stretch)
+        over_noise = self._squared_norm(Product(Diagonal(self.noise.rsqrt()), excess.factor), Stream.LOCAL_NORM)
+        trace = excess.trace * stretch
+        return Spectrum(lowest / max(1, over_noise) / stretch, trace, trace, FAILURE_PROBABILITY)
 
-    def _enclosures(self, matvec: Matvec, stream: Stream, every: int) -> Iterator[Enclosure]:
-        # Half of the allowance, since the factor's norm may need the other half.
-        probes, read = self._probes(PROBES, stream), self.covariance.read
-        for found in enclosures(matvec, probes, FAILURE_PROBABILITY / 2, every, _MOST_PROBE_STEPS):
+    def _enclosures(self, matvec: Matvec, stream: Stream, every: int, limit: int) -> Iterator[Enclosure]:
+        probes, read = self.probes(PROBES, stream), self.covariance.read
+        for found in enclosures(matvec, probes, FAILURE_PROBABILITY / _PROBED_BOUNDS, every, limit):
             yield Enclosure(*read(found))
 
-    def _probed_spectrum(self, report: Report) -> Spectrum:
-        for found in self._enclosures(self.times, Stream.SPECTRUM, self.covariance.check_interval(PROBES)):
+    def _squared_norm(self, factor: Factor, stream: Stream) -> float:
+        def normal(vectors: Tensor) -> Tensor:
+            return factor.multiply(factor.multiply(vectors), transposed=True)
+
+        return next(self._enclosures(normal, stream, _NORM_STEPS, _NORM_STEPS)).hi
+
+    def tightened(self, known: Spectrum, report: Report) -> Spectrum:
+        """By products with random vectors, which find the true floor."""
+        every = self.covariance.check_interval(PROBES)
+        for found in self._enclosures(self.times, Stream.SPECTRUM, every, _MOST_PROBE_STEPS):
             if not found.smallest_ritz > 0 and self.covariance.always_semidefinite:
                 break
             if not found.smallest_ritz > 0:
                 raise NotPositiveSemidefiniteError(f"the whitened matrix has the Ritz value {found.smallest_ritz:.2g}")
             report(found.steps / (_STEPS_PER_ROOT * math.sqrt(found.largest_ritz / found.smallest_ritz)))
-            if found.lo >= _GOOD_FLOOR * found.smallest_ritz and found.hi < math.inf:
-                return Spectrum(found.lo, found.hi, len(self.noise) * found.hi, FAILURE_PROBABILITY)
-        raise CertificationError(
-            "the Lanczos probes proved no lower bound on the preconditioned spectrum: "
-            'raise rank or neighbours, or use preconditioner="nystrom"'
-        )
+            lo, hi = max(known.lo, found.lo), min(known.hi, found.hi)
+            known = Spectrum(lo, hi, min(known.trace, len(self.noise) * hi), FAILURE_PROBABILITY)
+            if lo >= _GOOD_FLOOR * found.smallest_ritz and found.hi < math.inf:
+                break
+        return known
 
     def squared_factor_norm(self, lowest: float, sharp: bool) -> float:
         """Bounds ||S||^2, by a trace from S S^T <= C / lowest, and if `sharp` by probes too."""
@@ -100,23 +116,18 @@ class Whitened:
             return read(self.noise.max())
         left = self.covariance.variances[0] if removed is None else removed.residual.clamp(min=0)
         bound = read((left + 2 * self.noise).sum()) / lowest
-        if sharp:
-            bound = min(
-                bound,
-                next(
-                    self._enclosures(
-                        lambda v: factor.multiply(factor.multiply(v), True), Stream.FACTOR_NORM, _NORM_STEPS
-                    )
-                ).hi,
-            )
-        return bound
+        return min(bound, self._probed_factor_norm) if sharp else bound
+
+    @functools.cached_property
+    def _probed_factor_norm(self) -> float:
+        return self._squared_norm(self.preconditioner.factor, Stream.FACTOR_NORM)
 
     def float32_error(self) -> float:
         """About ||A v - its float32 version|| for a unit v, from a few rows. It guides; it proves nothing."""
         n = len(self.noise)
-        spread = self.preconditioner.factor.solve(
-            self._probes(1, Stream.FLOAT32_ERROR) / math.sqrt(n), transposed=True
-        )[0]
+        spread = self.preconditioner.factor.solve(self.probes(1, Stream.FLOAT32_ERROR) / math.sqrt(n), transposed=True)[
+            0
+        ]
         rows = slice(None, None, max(1, n // _COMPARED_ROWS))
         gaps = self.covariance.block(rows, slice(None), single=True) - self.covariance.block(rows, slice(None))
         size = (gaps[0].square() @ spread.square()).mean().mul(n).sqrt() * spread.norm()

@@ -258,12 +258,32 @@ def test_the_spectrum_holds_for_every_matrix_within_the_rounding(declare):
 
 def test_nystroms_ridge_outweighs_the_rounding(declare, monkeypatch):
     declare(arithmetic=1e-7)
-    ridges, ridge = [], nystrom._ridge
-    monkeypatch.setattr(nystrom, "_ridge", lambda request: ridges.append(ridge(request)) or ridges[-1])
+    ridges, ridge = [], nystrom.ridge
+    monkeypatch.setattr(nystrom, "ridge", lambda request: ridges.append(ridge(request)) or ridges[-1])
     prior = GPPriorSampler("rbf", 0.01, method=CIQ("nystrom", 10)).prepare(line(100))
     assert ridges[-1] >= 1e-7 * 10 * (1 + 1e-7 * 1e4 / 1e-3)
     whitened = prior._routes[0].route._systems.whitened
-    assert whitened.spectrum(None).lo <= (1 - 1e-3) / (1 + 2**-24 * 2 * 100) ** 2
+    assert whitened.spectrum().lo <= (1 - 1e-3) / (1 + 2**-24 * 2 * 100) ** 2
+
+
+@pytest.mark.parametrize("rank", [0, 8])
+@pytest.mark.parametrize("noise", [0.0, 1e-3])
+def test_vecchias_spectrum_holds_without_products(rank, noise):
+    x = torch.cat([line(30, 3.0), line(1).repeat(30)])
+    prior = GPPriorSampler("matern12", noise, method=CIQ("vecchia", rank, neighbours=1)).prepare(x)
+    whitened = prior._routes[0].route._systems.whitened
+    eigenvalues, spectrum = torch.linalg.eigvalsh(whitened.times(torch.eye(60).double())), whitened.spectrum()
+    assert spectrum.lo <= eigenvalues[0]
+    assert eigenvalues.sum() <= spectrum.trace == spectrum.hi
+    local = whitened.preconditioner.excess.factor.multiply(torch.eye(60).double()) / whitened.noise.sqrt()
+    assert spectrum.lo <= 1 / torch.linalg.matrix_norm(local, 2) ** 2 <= 4 * spectrum.lo
+
+
+def test_vecchias_bounds_are_tight_for_white_noise():
+    prior, _ = nearly_white(CIQ("vecchia", neighbours=3))
+    spectrum = prior._routes[0].route._systems.whitened.spectrum()
+    assert 0.9 < spectrum.lo <= 1
+    assert 40 * (1 - 1e-12) <= spectrum.trace < 41
 
 
 def test_a_forwards_measured_rounding_has_a_margin():

@@ -16,7 +16,7 @@ def spectra(prior, covariance):
     """The dense eigenvalues of S^-1 C S^-T, and the bounds that the certificate rests on."""
     whitened = prior._routes[0][0]._systems.whitened
     solve = whitened.preconditioner.factor.solve
-    return torch.linalg.eigvalsh(solve(solve(covariance).T)), whitened.spectrum(None)
+    return torch.linalg.eigvalsh(solve(solve(covariance).T)), whitened.spectrum()
 
 
 def encloses(eigenvalues, spectrum):

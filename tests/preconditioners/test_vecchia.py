@@ -1,17 +1,38 @@
 import pytest
 import torch
 
-from gpsample_torch.covariance.spatial import earlier_neighbours
+from gpsample_torch import GPPriorSampler, backends
+from gpsample_torch.covariance.neighbours import earlier_neighbours
+from gpsample_torch.covariance.spatial import spatial_order
+from gpsample_torch.factors.landmarks import LandmarkFactor
+from gpsample_torch.methods import CIQ
 from gpsample_torch.preconditioners.sparse import SparseInverseFactor, SparseRows
 
+from ..reference import assert_certified, named
 
-def test_neighbours_are_earlier_and_nearly_all_nearest(device):
-    x = torch.randn(3000, 2, dtype=torch.float64, device=device)
-    found, own = earlier_neighbours(x, 10), torch.arange(3000, device=device)[:, None]
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("dims", [2, 20])
+def test_neighbours_are_earlier_and_nearly_all_nearest(dims, backend, device):
+    x = 1e3 + torch.randn(3000, dims, dtype=torch.float64, device=device)
+    found = earlier_neighbours(x, 10, spatial_order(x), backends.select(backend, x.device))
+    own = torch.arange(3000, device=device)[:, None]
     assert (found < own).all()
     assert torch.equal((found >= 0).sum(1), own[:, 0].clamp(max=10))
     exact = torch.cdist(x, x).masked_fill_(own <= own.T, torch.inf).topk(10, largest=False).indices
     assert (found[..., None] == exact[:, None]).any(-1)[10:].double().mean() > 0.99
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("noise", [0.0, 1e-6, 1e-2])
+@pytest.mark.parametrize("kernel", ["rbf", "matern12"])
+def test_centroids_and_neighbours_together_are_certified(kernel, noise, backend, device):
+    x = torch.rand(90, 12, dtype=torch.float64, device=device)
+    x = torch.cat([x, x[:10]])
+    method = CIQ("vecchia", 25, neighbours=5, precision="mixed")
+    prior = GPPriorSampler(kernel, noise, lengthscale=2.0, method=method, backend=backend).prepare(x)
+    assert isinstance(prior._routes[0].route._removed, LandmarkFactor) == (noise == 0)
+    assert assert_certified(prior, named(kernel, x, 2.0, noise=noise)).rank == 25
 
 
 def test_both_sparse_products_agree(device):
@@ -30,6 +51,6 @@ def test_the_sparse_factor_and_its_inverse_over_several_blocks(transposed, devic
     weights, v = 0.1 * torch.rand(n, 6).double().to(device), torch.randn(3, n).double().to(device)
     weights[:, -1] += 1
     matrix = v.new_zeros(n, n).index_put_((order[own], order[columns]), weights, accumulate=True)
-    factor = SparseInverseFactor(order, columns, weights, spatial)
+    factor = SparseInverseFactor(order[columns], weights, spatial)
     torch.testing.assert_close(factor.solve(v, transposed), v @ (matrix if transposed else matrix.T))
     torch.testing.assert_close(factor.solve(factor.multiply(v, transposed), transposed), v)

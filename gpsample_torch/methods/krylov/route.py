@@ -5,6 +5,7 @@ small, and the RMS distance grows with ||S||.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from ...preconditioners.whitened import Spectrum, Whitened
 from ...runtime import memory
 from ...runtime.chunks import spans
 from ...runtime.progress import progress_bar
+from .costs import worth_probing
 from .settings import Settings
 from .shifted import SOLVED_AT_ONCE, SOLVER_ARRAYS, Precision, ShiftedSystems, Tally
 
@@ -34,12 +36,21 @@ _MARGIN_PER_ERROR, _MOST_MARGIN = 2.5, 0.5
 _TILE, _TILE_SUMS = 4096, 64  # a product sums at most a tile, and then one number for each so many points
 _LARGE = 4096  # points; below, iterations are cheap and float32 saves nothing
 _MOST_FLOAT32_ENTRY_ERROR = 1e-10  # in float64; features that far out would have no digits left in float32
+_TELLING_FLOAT32_ERROR = 0.01  # of the mean eigenvalue
+_LIKELY_FLOOR = 0.1  # of Vecchia's spectrum
+_ROOM_FOR_ROUNDING = 30  # times its estimate, within the error allowed to the root
+_WIDE_SUM = 100  # about the roundings in the rule's sum, over the root of its interval's top
 _EAGER_FLOAT32_ERROR = 0.02  # of the lowest eigenvalue: refinement then gains a factor of 50 each time
 
 
 class KrylovRoute(Route):
-    def __init__(self, probes: Probes, settings: Settings, solver: type[ShiftedSolver]) -> None:
-        """The preconditioner, the rank and the neighbours in `settings` have been chosen."""
+    def __init__(
+        self, probes: Probes, settings: Settings, solver: type[ShiftedSolver], try_out: Callable[[Whitened, bool], None]
+    ) -> None:
+        """The preconditioner, the rank and the neighbours in `settings` have been chosen.
+
+        `try_out` gets the preconditioned matrix, and whether float32 products show its spectrum.
+        """
         assert isinstance(settings.rank, int)
         self.problem = problem = probes.problem
         self._settings, self._name = settings, type(settings).__name__
@@ -61,8 +72,13 @@ class KrylovRoute(Route):
                 pivots=probes.pivots, report=report,
             )  # fmt: skip
             whitened = Whitened(covariance, noise, BUILDERS[settings.preconditioner](request))
-        with progress_bar(covariance.progress, "spectral bound") as report:
-            spectrum = whitened.spectrum(report)
+        spectrum, self._float32_error = whitened.spectrum(), self._error_in_float32(whitened)
+        try_out(
+            whitened, self._float32_error < _TELLING_FLOAT32_ERROR * (1 if whitened.is_local else spectrum.trace / n)
+        )
+        if whitened.is_local and self._needs_true_floor(probes, whitened, spectrum, fixed):
+            with progress_bar(covariance.progress, "spectral bound") as report:
+                spectrum = whitened.tightened(spectrum, report)
         self._plan_solves(whitened, spectrum.widened(margin), fixed, solver)
         self._removed = whitened.preconditioner.removed
         self.base_size = n if problem.square_root else 2 * n + (self._removed.rank if self._removed else 0)
@@ -84,14 +100,29 @@ class KrylovRoute(Route):
             Term("jitter", nuclear=summary.jitter / summary.variance),
         )
 
-    def _plan_solves(self, whitened: Whitened, spectrum: Spectrum, fixed: Ledger, solver: type[ShiftedSolver]) -> None:
-        """An error of e ||u|| in the root costs e sqrt(n / (2 pi c)) in TV, and e ||S|| / deviation in RMS."""
-        problem, settings, summary, promise = self.problem, self._settings, self.problem.summary, self.problem.promise
-        n, split = summary.n, (1 - (settings.eta or 0.5)) * spectrum.lo
-        norm = whitened.squared_factor_norm(spectrum.lo, sharp=summary.jitter > 0 and spectrum.failure_probability > 0)
-        self._unit_error = Term("", tv=math.sqrt(n / (2 * math.pi * split)), rms=math.sqrt(norm / summary.variance))
+    def _error_allowed(self, whitened: Whitened, spectrum: Spectrum, fixed: Ledger) -> tuple[float, Term, float]:
+        """The split c, what an error of ||u|| in the root costs, and how much of that the tolerance has room for.
+
+        It costs sqrt(n / (2 pi c)) in TV, and ||S|| / deviation in RMS.
+        """
+        summary, promise = self.problem.summary, self.problem.promise
+        split = (1 - (self._settings.eta or 0.5)) * spectrum.lo
+        norm = whitened.squared_factor_norm(spectrum.lo, sharp=summary.jitter > 0 and whitened.is_local)
+        unit = Term("", tv=math.sqrt(summary.n / (2 * math.pi * split)), rms=math.sqrt(norm / summary.variance))
         spare = max(promise.tolerance - fixed.bound, (1 - _MOST_FIXED) * promise.tolerance)
-        allowed = _SPENT * spare / promise.distance([self._unit_error])
+        return split, unit, _SPENT * spare / promise.distance([unit])
+
+    def _needs_true_floor(self, probes: Probes, whitened: Whitened, spectrum: Spectrum, fixed: Ledger) -> bool:
+        """If it pays, or the fidelity is fixed, or the wide bounds would ask the root for more digits than it has."""
+        if self._settings.quadrature_points or self._settings.iterations or worth_probing(probes):
+            return True
+        products, cancellation = spectrum.trace / math.sqrt(probes.covariance.n), _WIDE_SUM * math.sqrt(spectrum.hi)
+        rounding = UNIT_ROUNDOFF * (products + cancellation)
+        return not self._error_allowed(whitened, spectrum, fixed)[2] > _ROOM_FOR_ROUNDING * rounding
+
+    def _plan_solves(self, whitened: Whitened, spectrum: Spectrum, fixed: Ledger, solver: type[ShiftedSolver]) -> None:
+        problem, settings, n = self.problem, self._settings, self.problem.summary.n
+        split, self._unit_error, allowed = self._error_allowed(whitened, spectrum, fixed)
         split = 0.0 if problem.square_root else split
         floor = spectrum.lo - split
 
@@ -117,15 +148,19 @@ class KrylovRoute(Route):
             aim=aim, iterations=settings.iterations, precision=self._precision(whitened, floor), solver=solver,
         )  # fmt: skip
 
-    def _precision(self, whitened: Whitened, floor: float) -> Precision:
+    def _error_in_float32(self, whitened: Whitened) -> float:
+        """Infinite where float32 is not to be used."""
         covariance, wanted = whitened.covariance, self._settings.precision
         worthwhile = wanted == "mixed" or (
             wanted == "auto" and covariance.n >= _LARGE and not self._settings.iterations
         )
-        if not (worthwhile and covariance.has_float32 and self.problem.entry_error < _MOST_FLOAT32_ENTRY_ERROR):
-            return Precision()
-        error = whitened.float32_error()
-        return Precision(error, eager=covariance.profile.slow_float64 and error < _EAGER_FLOAT32_ERROR * floor)
+        usable = covariance.has_float32 and self.problem.entry_error < _MOST_FLOAT32_ENTRY_ERROR
+        return whitened.float32_error() if worthwhile and usable else math.inf
+
+    def _precision(self, whitened: Whitened, floor: float) -> Precision:
+        error, floor = self._float32_error, max(floor, _LIKELY_FLOOR * whitened.is_local)
+        eager = whitened.covariance.profile.slow_float64 and error < _EAGER_FLOAT32_ERROR * floor
+        return Precision(error, eager, steering=math.isfinite(error))
 
     def _ledger(self, solver_error: float) -> Ledger:
         unsplit = [Term("no noise split", tv=1.0)] if self.problem.square_root else []

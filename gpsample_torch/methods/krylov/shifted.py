@@ -51,6 +51,8 @@ class Precision(NamedTuple):
     float32_error: float = math.inf
     eager: bool = False
     """Use float32 from the start and mend the result by refinement, as pays where float64 is slow."""
+    steering: bool = False
+    """Whether products may round a little more than the confirming one."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,7 +135,7 @@ class ShiftedSystems:
         single = precision.eager or precision.float32_error <= harmless
         first_error, interval = math.inf, covariance.check_interval(rhs.numel() // covariance.n)
         for step in range(1, limit + 1):
-            solver.advance(functools.partial(self.whitened.times, single=single))
+            solver.advance(functools.partial(self.whitened.times, single=single, steering=precision.steering))
             tally.matvecs += 1
             tally.used_float32 |= single
             if step % interval and step < limit:
