@@ -60,11 +60,6 @@ class Promise(abc.ABC):
     def distance(self, terms: Sequence[Term]) -> float:
         """What these errors cost, in the distance that the tolerance is about."""
 
-    @property
-    @abc.abstractmethod
-    def draw_accuracy(self) -> float:
-        """About the error that a whitened draw may have, for the planner's iteration counts."""
-
     @abc.abstractmethod
     def relative_jitter(self, needed: float) -> float:
         """What is added to the diagonal, over the mean variance, where this much would lift K clear of rounding."""
@@ -110,10 +105,6 @@ class TotalVariation(Promise):
 
     def distance(self, terms: Sequence[Term]) -> float:
         return total_variation(terms)
-
-    @property
-    def draw_accuracy(self) -> float:
-        return self.tolerance
 
     def relative_jitter(self, needed: float) -> float:
         return 0.0
@@ -200,10 +191,6 @@ class RootMeanSquare(Promise):
 
     def distance(self, terms: Sequence[Term]) -> float:
         return root_mean_square([term for term in terms if not (self.excused and term.name == "output")])
-
-    @property
-    def draw_accuracy(self) -> float:
-        return self._room / 10  # the preconditioner's factor amplifies it
 
     def relative_jitter(self, needed: float) -> float:
         return min(max(needed, LEAST_JITTER * self._room**2), MOST_JITTER * self._room**2)

@@ -55,6 +55,10 @@ class Route(abc.ABC):
         """From base samples (B, r, base_size) to values (B, r, n). The pullback may be used only with `keep`."""
 
 
+class ChangeOfCourse(Exception):
+    """From a set-up that has found its estimate wrong, and will offer otherwise when the item is planned again."""
+
+
 class Choice(NamedTuple):
     route: Route
     reason: str
@@ -90,7 +94,10 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def set_up(self, problem: Problem, probes: Probes) -> Route:
-        """For one item. Raises CertificationError if it cannot keep the problem's promise."""
+        """For one item. Raises CertificationError if it cannot keep the problem's promise.
+
+        It may raise ChangeOfCourse if `probes.rival` is not None.
+        """
 
     def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
         """Its offers to method="auto". `rival` is the best nominal time so far, and so the most a probe can save."""

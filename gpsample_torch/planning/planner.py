@@ -18,7 +18,14 @@ class Plan(NamedTuple):
 
     def describe(self, chosen: Candidate) -> str:
         others = [f"also considered: {candidate}" for candidate in self.candidates if candidate is not chosen]
-        return "\n  ".join([str(chosen), *self.probes.notes, *others])
+        return "\n  ".join([str(chosen), *dict.fromkeys(self.probes.notes), *others])
+
+    def rival_of(self, candidate: Candidate) -> float | None:
+        """The best time of the other methods. None if its own has failed before, and so is not asked again."""
+        kind = type(candidate.method)
+        if not any(type(method) is kind for method in self.selection.methods):
+            return None
+        return _best_seconds([[other for other in self.candidates if type(other.method) is not kind]], self.probes)
 
     def without(self, failed: Candidate) -> "Plan":
         """A method that made no offer, since `failed` looked so cheap, is asked again."""

@@ -31,6 +31,8 @@ class Screening(NamedTuple):
 
     variances: list[float]
     """The geometric mean of the conditional variance over the noise, given 0, 1, 2, ... neighbours."""
+    lowest: float
+    """Given all of them, at the point where it is least."""
 
     @property
     def floor(self) -> float:
@@ -65,7 +67,10 @@ class Probes:
         """What was found, for `explain`."""
         self.pivots: Tensor | None = None
         """Those of the factor, which outlive it."""
+        self.rival: float | None = None
+        """While a method is set up: the best nominal time among the others, or None if the plan cannot change."""
         self._factor: PartialCholesky | None = None
+        self._decay: list[float] = []
         self._findings: dict[object, Any] = {}
         self._highest_rank = int(min(self.covariance.n, allowance / 2 / (8 * self.covariance.points_held)))
 
@@ -96,6 +101,13 @@ class Probes:
             while self.grow_factor(self.first_rank):
                 pass
         return self._factor
+
+    @property
+    def decay(self) -> list[float]:
+        """The `traces` of the longest factor so far, which outlive it."""
+        if not self._decay or (self._factor and self._factor.rank >= len(self._decay)):
+            self._decay = self.factor.traces()
+        return self._decay
 
     def grow_factor(self, limit: float = math.inf) -> bool:
         """One more round, if there is any point in it."""
@@ -140,7 +152,9 @@ class Probes:
         # The last column's squares are the variance that each further neighbour explains.
         later = torch.ones_like(upper[0]).tril_()  # cumsum is refused under deterministic algorithms
         variances = upper[..., -1].square() @ later / noise[sampled, None]
-        return Screening(covariance.read(variances.nan_to_num(1.0, 1.0).clamp(min=1).log().mean(0).exp()))
+        variances = variances.nan_to_num(1.0, 1.0).clamp(min=1)
+        *typical, lowest = covariance.read(torch.cat([variances.log().mean(0).exp(), variances[:, -1].amin(0, True)]))
+        return Screening(typical, lowest)
 
     @functools.cached_property
     def skipping(self) -> Skipping:

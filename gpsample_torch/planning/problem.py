@@ -23,6 +23,7 @@ LARGEST_VARIANCE = 1e100  # its square, times any n, is still a float64
 SMALLEST_VARIANCE = 1e-200  # stands in for the variance of a prior that is identically zero
 # Far more than Cholesky needs: MINRES drifts from its true residual by about the squared condition number.
 _SOLVER_HEADROOM = 1024
+_FINGERPRINTED = 32  # points
 _TINY_NOISE = 3e-8  # of the variance: the customary jitters lie below, and measured noise above
 
 
@@ -62,6 +63,14 @@ class Problem:
         return dataclasses.replace(
             self, covariance=covariance, noise=noise, largest_means=means, trend=trend, layout=layout
         )
+
+    @torch.no_grad()
+    def fingerprint(self) -> list[object]:
+        """A kernel's own forward may have been edited since, so some of its entries are part of this."""
+        covariance, some = self.covariance, slice(None, None, max(1, self.covariance.n // _FINGERPRINTED))
+        entries = covariance.block(some, some).float() if covariance.measured else None
+        nodes = self.layout if isinstance(self.layout, Nodes) else None
+        return [*covariance.fingerprint(), entries, nodes, self.noise, self.with_noise, self.without_noise]
 
     @functools.cached_property
     def nodes(self) -> Nodes | None:

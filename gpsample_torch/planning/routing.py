@@ -9,7 +9,7 @@ import torch
 from ..certificate import CertificationError, NotPositiveSemidefiniteError
 from ..certificate.errors import RoundingError
 from ..checks import Inspection
-from .method import Choice, Method, Selection
+from .method import ChangeOfCourse, Choice, Method, Selection
 from .planner import Plan, make_plan
 from .probes import Probes, memory_allowance
 from .problem import Problem
@@ -26,19 +26,23 @@ def _follow(plan: Plan, longest: float = math.inf) -> Choice:
     probes, failures = plan.probes, list[Exception]()
     recoverable: tuple[type[Exception], ...] = (CertificationError, *probes.covariance.recoverable_errors)
     while plan.candidates:
-        candidate = plan.candidates[0]
+        candidate, failed = plan.candidates[0], True
         if candidate.seconds > longest:
             raise RoundingError(f"a TV bound would take {candidate}")
         if not candidate.method.continues_probe:
             probes.drop_factor()
+        probes.rival = plan.rival_of(candidate)
         try:
             return Choice(candidate.method.set_up(probes.problem, probes), plan.describe(candidate))
+        except ChangeOfCourse as change:
+            probes.notes.append(f"{candidate} was tried, but {change}")
+            failed = False
         except NotPositiveSemidefiniteError:
             raise
         except recoverable as error:
             probes.notes.append(f"{type(candidate.method).__name__} was tried, but {error}")
             failures.append(error.with_traceback(None))  # whose frames would hold the memory
-        plan = plan.without(candidate)
+        plan = plan.without(candidate) if failed else make_plan(plan.selection, probes)
     raise next((failure for failure in failures if isinstance(failure, RoundingError)), failures[0])
 
 
