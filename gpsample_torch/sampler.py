@@ -2,8 +2,10 @@
 
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -28,6 +30,7 @@ from .checks import (
 )
 from .covariance.batches import Folding, flatten_batch
 from .covariance.build import NamedKernel, build_covariance, build_on_grid
+from .covariance.journal import Journal
 from .covariance.terms import KERNEL_NAMES, SHAPE_NAMES
 from .grid import Grid, nodes_of, per_node
 from .methods.table import resolve
@@ -84,6 +87,7 @@ class GPPriorSampler(nn.Module):
         backend: "auto", "triton", "cpp" or "torch". A named one runs or raises.
         progress: whether to show a bar. By default, only for long work on a terminal.
         process_group: the torch.distributed ranks that share the work. By default, none.
+        checkpoint: a file in which long work is kept as it goes, so that the same calls resume after an interruption.
     """
 
     kernel: Kernel | str
@@ -92,6 +96,7 @@ class GPPriorSampler(nn.Module):
     method: str | Method
     backend: str
     progress: bool | None
+    checkpoint: str | None = None
     _team: Team
     lengthscale: Tensor | float
     outputscale: Tensor | float
@@ -116,6 +121,7 @@ class GPPriorSampler(nn.Module):
         backend: str = "auto",
         progress: bool | None = None,
         process_group: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
         check_fraction("tv", tv)
@@ -126,6 +132,10 @@ class GPPriorSampler(nn.Module):
         # Past nn.Module's __setattr__, which would be a good part of a small draw's time.
         tv, rms = (value if isinstance(value, DefaultTolerance) else float(value) for value in (tv, rms))
         vars(self).update(tv=tv, rms=rms, method=method, backend=backend, progress=progress, _team=team)
+        if checkpoint is not None:
+            if not isinstance(checkpoint, str | os.PathLike):
+                raise ValueError(f"checkpoint must be the path of a file, got {checkpoint!r}")
+            self.checkpoint = os.fspath(checkpoint)
         if isinstance(kernel, str) and kernel in KERNEL_NAMES:
             self._store("lengthscale", 1.0 if lengthscale is None else lengthscale)
             self._store("outputscale", 1.0 if outputscale is None else outputscale)
@@ -251,6 +261,7 @@ class GPPriorSampler(nn.Module):
             nodes_of(x) if isinstance(x, Grid) else problem.layout is None,
             covariance.backend.name,
             covariance.device.type,
+            self.checkpoint is None,
         )
         things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
         self._team.require_same("points, kernels or settings", things, covariance.device)
@@ -290,6 +301,9 @@ class GPPriorSampler(nn.Module):
             noisy=isinstance(self.noise, float) and self.noise > 0,
             layout=nodes or (None if wants_gradient([x]) else flatten_batch(x, own_batch, 2)),
         )  # fmt: skip
+        if self.checkpoint is not None and noise.numel():
+            inspection.run_checks()  # bad input must not claim the file
+            covariance.journal = Journal(Path(self.checkpoint), [*problem.fingerprint(), selection], self._team)
         grid_shape = nodes.shape if nodes else None
         return Specification(problem, selection, own_batch, batch, mean, x.dtype, grid_shape=grid_shape), inspection
 

@@ -131,10 +131,8 @@ def model_of(settings: Mapping[str, Any], dim: int, device: torch.device, **opti
     )
 
 
-def sampler_of(options: argparse.Namespace, dim: int, device: torch.device, group: Any = None) -> GPPriorSampler:
+def sampler_of(options: argparse.Namespace, dim: int, device: torch.device, **others: Any) -> GPPriorSampler:
     if options.features is not None and options.method != "rff":
         raise ValueError("--features goes with --method rff")
     method = options.method if options.features is None else RFF(options.features)
-    return model_of(
-        vars(options), dim, device, tv=options.tv, method=method, backend=options.backend, process_group=group
-    )
+    return model_of(vars(options), dim, device, tv=options.tv, method=method, backend=options.backend, **others)

@@ -12,6 +12,7 @@ import torch
 
 from ..files import dataset, plot
 from ..files.atomic import Staging, check_writable
+from ..files.checkpoint import CheckpointFile
 from ..runtime.ranks import Team
 from .arguments import MODEL_DEFAULTS, add_problem_arguments, device_of, generator_of, points_of, sampler_of
 from .interrupts import PUBLISHING
@@ -25,6 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--plot", type=Path, nargs="?", const=True, metavar="FILE", help="a picture, for d <= 2 (default: beside --out)"
+    )
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="keeps the work, so that the same command resumes if it is cut short",
     )
     parser.add_argument(
         "--timeout",
@@ -45,16 +52,38 @@ def _check_outputs(options: argparse.Namespace, picture: Path | None, shape: tup
         check_writable(path, 8 * shape[0] * (shape[1] + options.draws) if path == options.out else 0)
 
 
+def _fresh_seed(options: argparse.Namespace, picture: Path | None) -> int:
+    """Or that of the run which is being resumed."""
+    seed = secrets.randbits(32) if options.seed is None else options.seed
+    if options.checkpoint is None:
+        return seed
+    others = filter(None, (options.points, options.out, dataset.record_path(options.out), picture))
+    if options.checkpoint.resolve() in [path.resolve() for path in others]:
+        raise ValueError(f"{options.checkpoint} is also read or written by this command: choose another --checkpoint")
+    stored = int(CheckpointFile(options.checkpoint).first_value("seed", str(seed)))
+    if options.seed not in (None, stored):
+        raise ValueError(
+            f"{options.checkpoint} is the checkpoint of a run with --seed {stored}: use that, or another --checkpoint"
+        )
+    return stored
+
+
 def run(options: argparse.Namespace) -> int:
     picture = options.out.with_suffix(".png") if options.plot is True else options.plot
     with launched_ranks(device_of(options.device), options.timeout) as (group, device):
         team = Team(group)
         with team.sharing_errors(device):
-            fresh = team.read(torch.tensor(secrets.randbits(32), device=device))
+            generator_of(options.seed or 0)  # a bad seed must not reach the checkpoint
+            fresh = _fresh_seed(options, picture) if team.rank == 0 else 0
+        team.require_same("input", [], device)
+        with team.sharing_errors(device):
+            fresh = team.read(torch.tensor(fresh, device=device))
             seed = fresh if options.seed is None else options.seed
             generator = generator_of(seed)
             points = points_of(options, generator)
-            sampler = sampler_of(options, points.values.shape[1], device, group)
+            sampler = sampler_of(
+                options, points.values.shape[1], device, process_group=group, checkpoint=options.checkpoint
+            )
             if team.rank == 0:
                 _check_outputs(options, picture, points.values.shape)
         team.require_same("seeds", [seed], device)
@@ -84,6 +113,8 @@ def run(options: argparse.Namespace) -> int:
                 plot.draw(file, picture.suffix, table, dim, points.names, str(certificate))
         with PUBLISHING:
             staging.publish()
+            if options.checkpoint:
+                options.checkpoint.resolve().unlink(missing_ok=True)
     draws = "1 draw" if options.draws == 1 else f"{options.draws} draws"
     print(f"wrote {options.out}: {len(table)} points, d = {dim}, {draws}, seed {seed}")
     print(certificate)

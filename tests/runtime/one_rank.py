@@ -2,7 +2,10 @@
 
 import datetime
 import os
+import shutil
 import sys
+import tempfile
+from unittest import mock
 
 import pytest
 import torch
@@ -54,6 +57,17 @@ def agree(group):
         assert_certified(prior, named("matern32", x, 0.2, noise=noise))
         values, certificate = prior.draw((2,))
         assert_same_everywhere((values.tolist(), certificate))
+
+    paths = [tempfile.mkdtemp() if rank == 0 else None]
+    dist.broadcast_object_list(paths)
+    resumable = GPPriorSampler("rbf", 0.05, method="ciq", process_group=group, checkpoint=f"{paths[0]}/work")
+    first = resumable(x, generator=torch.Generator().manual_seed(1))
+    with mock.patch.object(Covariance, "_matvec", side_effect=AssertionError):
+        assert torch.equal(resumable(x, generator=torch.Generator().manual_seed(1)), first)
+    with pytest.raises(ValueError, match="another problem"):
+        resumable(many)
+    if rank == 0:
+        shutil.rmtree(paths[0])
 
     routes = [("rbf", method) for method in ("cholesky", "lowrank", CIQ("nystrom", 30), CIQ("vecchia"), RFF(20))]
     for name, method in [*routes, (kernel, CIQ("nystrom", 30))]:
