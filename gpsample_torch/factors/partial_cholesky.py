@@ -194,20 +194,22 @@ class PartialCholesky:
                 raise NotPositiveSemidefiniteError(f"a conditional variance is {lowest:.2g}")
             self.exhausted = True  # the pivots have amplified the rounding past any use
 
-    def amplification(self) -> float:
+    def amplification(self, every: int = 1) -> float:
         """sum_i weight_i s_i^2, with s_i = sqrt(K_ii) + sum_p |w_ip| sqrt(K_pp) for the interpolation weights w.
 
         An entry error e in the pivots' rows moves entry (i, j) of the residual by at most e s_i s_j.
+        From only one point in `every`, it is an estimate.
         """
         deviations, upper = self.variances.clamp(min=0).sqrt(), self.triangle().T
-        sizes, at_pivots = deviations[self.mine].clone(), deviations[self.pivots]
-        if self.covariance.backend.absolute_sums and self.rank <= CACHED_RANK:
+        sizes, at_pivots = deviations[self.mine][::every].clone(), deviations[self.pivots]
+        rows, weights = self.rows[:, ::every], self.weights[self.mine][::every]
+        if self.covariance.backend.absolute_sums and self.rank <= CACHED_RANK and every == 1:
             scaled_inverse = torch.linalg.solve_triangular(upper, at_pivots.diag(), upper=True, left=False)
-            sizes += self.covariance.backend.absolute_sums(scaled_inverse, self.rows)
+            sizes += self.covariance.backend.absolute_sums(scaled_inverse, rows)
         else:
             for span in spans(len(sizes), max(FEWEST_COLUMNS, self.covariance.profile.chunk() // max(self.rank, 1))):
-                sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, self.rows[:, span], upper=True).abs_()
-        return self.covariance.read(self.holders.all_reduce((sizes.square() * self.weights[self.mine]).sum()))
+                sizes[span] += at_pivots @ torch.linalg.solve_triangular(upper, rows[:, span], upper=True).abs_()
+        return every * self.covariance.read(self.holders.all_reduce((sizes.square() * weights).sum()))
 
     def gradients(self, cotangents: Tensor, coefficients: Tensor) -> list[Tensor]:
         """Of sum(cotangents * expand(coefficients)) in the covariance's tensors, with the pivots fixed."""

@@ -28,6 +28,9 @@ _ALWAYS_FITS = 2048  # points, at full rank
 _MOST_SAMPLED = 2048  # points, for a look at their eigenvalues
 _EIGENVALUE_FLOPS = 6  # times the size cubed, at the rate of a matrix product
 _RETRIES = 3  # where rounding takes more than its share, each quarters the trace
+# Beyond this rank the account of rounding costs as much as the factor, so a second one is worth avoiding. It is
+# foreseen from one point in so many, and allowed to grow by this factor with the last pivots.
+_COSTLY_RANK, _SAMPLED_EVERY, _GROWTH = 1024, 32, 1.3
 # Early extrapolations run high, so a rank is refused ahead only past this one, and if it is this far out of reach.
 _TRUSTED_RANK, _CLEARLY_BEYOND = 512, 8
 
@@ -120,6 +123,8 @@ class LowRankRoute(Route):
         self.problem, self._factor, summary = problem, factor, problem.summary
         for _ in range(_RETRIES):
             self._grow(target, limit)
+            if factor.rank > _COSTLY_RANK:
+                self._grow(self._leaving_room_for_rounding(target), limit)
             fixed = problem.ledger.plus(_rounding(problem, factor.rank, factor.amplification()))
             ledger, target = (
                 fixed.plus(problem.promise.remainder("truncation", summary, factor.trace)),
@@ -138,6 +143,14 @@ class LowRankRoute(Route):
         self._certificate = ledger.certificate(
             method="lowrank", backend=problem.covariance.backend.name, rank=factor.rank
         )
+
+    def _leaving_room_for_rounding(self, target: float) -> float:
+        """A trace that the full account is likely to accept, by a sample of the points."""
+        problem, factor = self.problem, self._factor
+        fixed = problem.ledger.plus(_rounding(problem, factor.rank, _GROWTH * factor.amplification(_SAMPLED_EVERY)))
+        traces = (target * 0.8**step for step in range(7))
+        fits = (t for t in traces if fixed.plus(problem.promise.remainder("truncation", problem.summary, t)).holds)
+        return next(fits, target)
 
     def _grow(self, target: float, limit: int) -> None:
         factor, covariance, n = self._factor, self.problem.covariance, self.problem.covariance.n
