@@ -1,12 +1,13 @@
 """Sparse matrices and triangular factors, whose products repeat bit for bit."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from ..backends.interface import Backend
 from ..runtime.chunks import spans
 from ..runtime.device import profile_of
 
@@ -46,14 +47,18 @@ class SparseRows:
 class FusedInverseFactor:
     """S = G^-1. A row of G holds its `weights` at its `members`: points of earlier rows or -1, and last its own."""
 
-    def __init__(self, members: Tensor, weights: Tensor, sparse_triangular: Callable[..., Tensor]) -> None:
-        self._rows, self._apply = (weights, members.int()), sparse_triangular
+    def __init__(self, members: Tensor, weights: Tensor, backend: Backend) -> None:
+        self._rows, self._backend = (weights, members.int()), backend
+
+    def _apply(self, vectors: Tensor, inverse: bool, transposed: bool) -> Tensor:
+        assert self._backend.sparse_triangular is not None
+        return self._backend.sparse_triangular(*self._rows, vectors, inverse, transposed)
 
     def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        return self._apply(*self._rows, vectors, False, transposed)
+        return self._apply(vectors, False, transposed)
 
     def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        return self._apply(*self._rows, vectors, True, transposed)
+        return self._apply(vectors, True, transposed)
 
 
 class SparseInverseFactor:

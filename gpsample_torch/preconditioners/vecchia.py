@@ -38,8 +38,8 @@ def _points_at_once(covariance: Covariance, neighbours: int, rank: int) -> int:
 def memory_needed(covariance: Covariance, neighbours: int, rank: int) -> float:
     """The larger of two stages: factorising a chunk of neighbourhoods, and arranging the weights for products."""
     n, width = covariance.n, neighbours + 1
-    chunk = min(n, _points_at_once(covariance, neighbours, rank)) * width * (width + rank)
-    factorising = 3 * (n * width + chunk * (not covariance.fuses_conditionals))
+    chunk = min(n, _points_at_once(covariance, neighbours, rank)) * width * (3 * width + rank)
+    factorising = 3 * n * width + chunk * (not covariance.fuses_conditionals)
     arranging = (4 if covariance.backend.sparse_triangular else 12) * n * width
     return 8 * (max(factorising, arranging) + 2 * n * rank + 3 * rank**2)
 
@@ -96,7 +96,7 @@ def _local_factor(request: Request, count: int, part: LowRankPart | None) -> Loc
     if not lowest > 0:
         raise _breakdown(request, count + 1)
     if covariance.backend.sparse_triangular:
-        return Local(FusedInverseFactor(members, weights, covariance.backend.sparse_triangular), trace)
+        return Local(FusedInverseFactor(members, weights, covariance.backend), trace)
     return Local(SparseInverseFactor(members, weights, covariance.spatial_order), trace)
 
 

@@ -65,7 +65,9 @@ def test_gradcheck_with_the_preconditioner_held_fixed(route, monkeypatch):
 
 @pytest.mark.parametrize("noise", [0.02, 0.0])
 @pytest.mark.parametrize(
-    "method", ["cholesky", "lowrank", *PRECONDITIONED.values()], ids=["cholesky", "lowrank", *PRECONDITIONED]
+    "method",
+    ["cholesky", "lowrank", *PRECONDITIONED.values(), CIQ("vecchia", rank=16, neighbours=10)],
+    ids=["cholesky", "lowrank", *PRECONDITIONED, "centroids+vecchia"],
 )
 def test_the_gradient_of_an_expectation(method, noise, device):
     """Summing y'Wy over basis vectors gives E[y'Wy] with no sampling error."""

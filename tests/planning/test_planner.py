@@ -1,11 +1,16 @@
+import re
+
 import pytest
 import torch
 
+from bench.problems import Case
 from bench.workloads import WORKLOADS
 from gpsample_torch import GPPriorSampler
 from gpsample_torch.covariance import spatial
 from gpsample_torch.factors.partial_cholesky import PartialCholesky
 from gpsample_torch.methods import CIQ, Cholesky, Split
+from gpsample_torch.methods.krylov import options
+from gpsample_torch.methods.krylov.convergence import Convergence
 from gpsample_torch.methods.table import resolve
 from gpsample_torch.planning.planner import make_plan
 from gpsample_torch.planning.probes import Probes, memory_allowance
@@ -86,3 +91,29 @@ def test_the_points_are_put_in_spatial_order_once(monkeypatch):
     prior = GPPriorSampler("matern32", 0.01, lengthscale=0.003, method="ciq").prepare(torch.rand(2500, 2))
     assert "vecchia" in prior.explain().splitlines()[0]
     assert sizes.count(2500) == 1
+
+
+def test_a_trial_that_shows_slow_convergence_changes_course(monkeypatch):
+    """The formula is made to promise a hundredth of the iterations, for a problem on which the solver is hopeless."""
+    formula = Convergence._by_formula
+    monkeypatch.setattr(Convergence, "_by_formula", lambda *arguments: formula(*arguments) / 100)
+    monkeypatch.setattr(options, "_TOO_FEW_TO_TRY", 0)
+    case = Case("rbf", 6, 0.4, 0)
+    first, *notes = case.sampler().prepare(case.points(4000)).explain().splitlines()
+    assert first.startswith("Cholesky()")
+    assert any("CIQ" in note and "was tried, but its first steps showed" in note for note in notes)
+
+
+def test_a_trial_predicts_the_iterations():
+    case = Case("matern52", 6, 0.3, 0)
+    prior = case.sampler(method="ciq").prepare(case.points(4000))
+    predicted = int(re.search(r"a trial showed about (\d+)", prior.explain())[1])
+    assert 0.5 < prior.draw().certificate.matvecs / predicted < 2
+
+
+def test_many_draws_repay_finding_the_true_floor():
+    case = Case("matern52", 4, 0.3, 0)
+    sampler, x = case.sampler(method=CIQ("vecchia", rank=64, neighbours=31)), case.points(1500)
+    one, many = (sampler.prepare(x, draws=draws).draw().certificate for draws in (1, 64))
+    assert many.quadrature_points < one.quadrature_points / 2
+    assert many.matvecs < one.matvecs

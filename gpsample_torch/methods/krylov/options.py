@@ -27,7 +27,7 @@ _MODEST_FACTOR, _MODEST_SIZE = 8e7, 50_000
 # That is where the finest scale is below this share of the variance, times the points (counted as 10,000 at least).
 _RANK_APART, _DROWNED_SCALE = 256, 1e-10
 # A card's rate for kernel products is an estimate, where that for a factor's matrix products is on its data sheet.
-# So within this the highest rank is preferred, which takes the fewest products.
+# So within this Nyström's highest rank is preferred, which takes the fewest products.
 _GPU_NEAR_TIE = 1.5
 # A trial ends at the first step after which no other plan looks this much faster. Most end after one.
 _WORTH_CHANGING, _TRIAL_STEPS, _MOST_TRIALS = 1.15, 5, 3
@@ -36,7 +36,7 @@ _TOO_FEW_TO_TRY = 12  # predicted iterations
 
 def _best(family: list[Candidate], probes: Probes) -> Candidate:
     order = ranked(family, probes)
-    if not probes.covariance.profile.is_gpu:
+    if not probes.covariance.profile.is_gpu or getattr(order[0].method, "neighbours", None):
         return order[0]
     near = [candidate for candidate in order if candidate.seconds <= _GPU_NEAR_TIE * order[0].seconds]
     return max(near, key=lambda candidate: getattr(candidate.method, "rank", 0))

@@ -37,7 +37,6 @@ _TILE, _TILE_SUMS = 4096, 64  # a product sums at most a tile, and then one numb
 _LARGE = 4096  # points; below, iterations are cheap and float32 saves nothing
 _MOST_FLOAT32_ENTRY_ERROR = 1e-10  # in float64; features that far out would have no digits left in float32
 _TELLING_FLOAT32_ERROR = 0.01  # of the mean eigenvalue
-_LIKELY_FLOOR = 0.1  # of Vecchia's spectrum
 _ROOM_FOR_ROUNDING = 30  # times its estimate, within the error allowed to the root
 _WIDE_SUM = 100  # about the roundings in the rule's sum, over the root of its interval's top
 _EAGER_FLOAT32_ERROR = 0.02  # of the lowest eigenvalue: refinement then gains a factor of 50 each time
@@ -158,7 +157,7 @@ class KrylovRoute(Route):
         return whitened.float32_error() if worthwhile and usable else math.inf
 
     def _precision(self, whitened: Whitened, floor: float) -> Precision:
-        error, floor = self._float32_error, max(floor, _LIKELY_FLOOR * whitened.is_local)
+        error = self._float32_error
         eager = whitened.covariance.profile.slow_float64 and error < _EAGER_FLOAT32_ERROR * floor
         return Precision(error, eager, steering=math.isfinite(error))
 
