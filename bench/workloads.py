@@ -44,6 +44,8 @@ def kernel_rows(workload: Workload, rows: torch.Tensor, x: torch.Tensor) -> torc
         return r.square_().mul_(-0.5).exp_()
     if workload.kernel == "matern12":
         return r.neg_().exp_()
+    if workload.kernel == "matern52":
+        return (1 + r.mul_(5**0.5)).addcmul_(r, r, value=1 / 3).mul_(r.neg_().exp_())
     return (1 + r.mul_(3**0.5)).mul_(r.neg_().exp_())
 
 

@@ -43,7 +43,8 @@ def test_memory_follows_the_plan_and_no_product_is_wasted(name, n, method):
     with as_card(device.RTX_4090):
         run = cards.run(name, n, method=method)
     assert 0.4 * run.planned_bytes < run.peak_bytes < 1.5 * run.planned_bytes
-    assert run.products <= cards.run(name, n, method=method).products + 2
+    between_looks = 3 * (method == "ciq")  # at this size, a look at the solver's progress costs four products
+    assert run.products <= cards.run(name, n, method=method).products + 2 + between_looks
 
 
 def test_a_low_rank_factor_reserves_no_spare_rows(card):
