@@ -53,6 +53,28 @@ struct CholeskyArgs {
   Index n;
 };
 
+struct CholeskyGradientArgs {
+  const double *features, *upper;  // (batch, n, dims), (batch, n, n)
+  const double *left, *right;      // (batch, count, n)
+  double* out;                     // (batch, n, dims + param_count + 1)
+  Index n, count;
+};
+
+struct TimesUpperArgs {
+  const double *vectors, *upper;  // (batch, count, n), (batch, n, n)
+  double* out;
+  Index batch, count, n;
+};
+
+struct SmallDrawArgs {
+  const double *points, *lengthscales;  // (batch, n, dims), (batch, dims)
+  const double *noise, *base;           // (batch, n), (count, batch, n)
+  double *values, *largest;             // like `base`; and a trace, a whitened trace, a feature's norm and a value
+  double *features, *upper;             // like `points`; and (batch, n, n), or null
+  Index n, count;
+  double stretch;
+};
+
 struct ExtendArgs {
   const double *pivots, *features;  // (added, dims), (n, dims)
   const double* triangle;           // (added, before + added): the new rows of the pivots' Cholesky factor
@@ -153,6 +175,9 @@ struct Routines {
   bool (*block)(const Kernel&, const BlockArgs&, int threads);
   bool (*gradient)(const Kernel&, const GradientArgs&, int threads);
   bool (*cholesky)(const Kernel&, const CholeskyArgs&, int threads);
+  bool (*cholesky_gradient)(const Kernel&, const CholeskyGradientArgs&, int threads);
+  bool (*times_upper)(const TimesUpperArgs&, int threads);
+  bool (*small_draw)(const Kernel&, const SmallDrawArgs&, int threads);
   bool (*extend_factor)(const Kernel&, const ExtendArgs&, int threads);
   bool (*absolute_sums)(const AbsoluteSumsArgs&, int threads);
   bool (*project)(const CompactArgs&, int threads);

@@ -61,6 +61,19 @@ static bool factorise(const Strips<double>& strips, const double* noise, const d
   return true;
 }
 
+// Zeros, unless the factorisation is `whole`.
+static void write_upper(const double* panels, bool whole, Index n, double* upper) {
+  for (Index i = 0; i < n; ++i) {
+    double* line = upper + i * n;
+    for (Index col = i - i % PANEL; whole && col < n; col += PANEL) {
+      const double* from = panels + panel_offset(col / PANEL) + i * PANEL;
+      if (col + PANEL <= n) memcpy(line + col, from, PANEL * sizeof(double));
+      else memcpy(line + col, from, (n - col) * sizeof(double));
+    }
+    memset(line, 0, (whole ? i : n) * sizeof(double));
+  }
+}
+
 static bool cholesky(const Kernel& kernel, const CholeskyArgs& args, int threads) {
   const Index n = args.n, padded = round_up(n, PANEL);
   threads = smaller(threads, kernel.batch);
@@ -77,15 +90,7 @@ static bool cholesky(const Kernel& kernel, const CholeskyArgs& args, int threads
       const bool positive =
           factorise(strips, args.noise + item * n, nullptr, 0, packed.mine(), panels.mine(), reciprocals.mine());
       args.failed[item] = !positive;
-      for (Index i = 0; i < n; ++i) {
-        double* line = args.upper + (item * n + i) * n;
-        for (Index col = i - i % PANEL; positive && col < n; col += PANEL) {
-          const double* from = panels.mine() + panel_offset(col / PANEL) + i * PANEL;
-          if (col + PANEL <= n) memcpy(line + col, from, PANEL * sizeof(double));
-          else memcpy(line + col, from, (n - col) * sizeof(double));
-        }
-        memset(line, 0, (positive ? i : n) * sizeof(double));
-      }
+      write_upper(panels.mine(), positive, n, args.upper + item * n * n);
     }
   }
   return true;

@@ -143,6 +143,31 @@ static void add_term(const Kernel& kernel, const double* params, int first, int 
   }
 }
 
+// For one vector of `size` rows against all n columns. `cotangent_at` adds a group of columns of G to zeros.
+template <class CotangentAt>
+INLINE void row_gradients(const Kernel& kernel, Index item, const double* own, Index size, const double* others,
+                          Index n, double* work, double* out, Index out_stride, CotangentAt cotangent_at) {
+  constexpr int W = LANES<double>;
+  const Index dims = kernel.dims, outputs = dims + kernel.param_count;
+  Doubles* sums = reinterpret_cast<Doubles*>(work);
+  double* rows = work + outputs * W;
+  memset(work, 0, outputs * W * sizeof(double));
+  pack_points(own, size, W, dims, rows);
+  for (Index col = 0; col < n; col += GROUP) {
+    const double* cols[GROUP];
+    Doubles cotangent[GROUP] = {};
+    UNROLL for (int j = 0; j < GROUP; ++j) cols[j] = others + smaller(col + j, n - 1) * dims;
+    cotangent_at(col, cotangent);
+    for (int first = 0, last = 0; last < kernel.factor_count; ++last) {
+      if (!kernel.factors[last].ends_term) continue;
+      add_term(kernel, kernel.params + item * kernel.param_count, first, last, rows, cols, cotangent, sums);
+      first = last + 1;
+    }
+  }
+  for (Index i = 0; i < size; ++i)
+    for (Index k = 0; k < outputs; ++k) out[i * out_stride + k] = sums[k][i];
+}
+
 static bool gradient(const Kernel& kernel, const GradientArgs& args, int threads) {
   constexpr int W = LANES<double>;
   const Index dims = kernel.dims, outputs = dims + kernel.param_count, count = args.count;
@@ -163,17 +188,11 @@ static bool gradient(const Kernel& kernel, const GradientArgs& args, int threads
 #pragma omp for schedule(dynamic, 4)
     for (Index task = 0; task < kernel.batch * row_groups; ++task) {
       const Index item = task / row_groups, row = task % row_groups * W, size = smaller(W, args.m - row);
-      Doubles* sums = reinterpret_cast<Doubles*>(work.mine());
-      double *rows = work.mine() + outputs * W, *left = rows + dims * W;
-      memset(work.mine(), 0, work.stride * sizeof(double));
-      pack_points(args.rows + (item * args.m + row) * dims, size, W, dims, rows);
+      double* left = work.mine() + (outputs + dims) * W;
+      memset(left, 0, count * W * sizeof(double));
       for (Index c = 0; c < count; ++c)
         memcpy(left + c * W, args.left + (item * count + c) * args.m + row, size * sizeof(double));
-
-      for (Index col = 0; col < args.n; col += GROUP) {
-        const double* cols[GROUP];
-        Doubles cotangent[GROUP] = {};
-        UNROLL for (int j = 0; j < GROUP; ++j) cols[j] = args.cols + (item * args.n + smaller(col + j, args.n - 1)) * dims;
+      const auto cotangent_at = [&](Index col, Doubles* cotangent) {
         if (args.right) {
           const double* from = right.data + (item * col_groups * GROUP + col) * count;
           for (Index c = 0; c < count; ++c) {
@@ -182,14 +201,9 @@ static bool gradient(const Kernel& kernel, const GradientArgs& args, int threads
         } else {
           UNROLL for (int j = 0; j < GROUP; ++j) if (col + j < args.n) cotangent[j] = load(left + (col + j) * W);
         }
-        for (int first = 0, last = 0; last < kernel.factor_count; ++last) {
-          if (!kernel.factors[last].ends_term) continue;
-          add_term(kernel, kernel.params + item * kernel.param_count, first, last, rows, cols, cotangent, sums);
-          first = last + 1;
-        }
-      }
-      for (Index i = 0; i < size; ++i)
-        for (Index k = 0; k < outputs; ++k) args.out[(item * args.m + row + i) * outputs + k] = sums[k][i];
+      };
+      row_gradients(kernel, item, args.rows + (item * args.m + row) * dims, size, args.cols + item * args.n * dims,
+                    args.n, work.mine(), args.out + (item * args.m + row) * outputs, outputs, cotangent_at);
     }
   }
   return true;

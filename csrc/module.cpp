@@ -95,6 +95,31 @@ PyObject* cholesky(PyObject*, PyObject* tuple) {
   return run(machine.routines->cholesky, kernel, a, machine.threads);
 }
 
+PyObject* cholesky_gradient(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; CholeskyGradientArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&LL", to_machine, &machine, to_kernel, &kernel, ADDRESS(features),
+                        ADDRESS(upper), ADDRESS(left), ADDRESS(right), ADDRESS(out), &a.n, &a.count))
+    return nullptr;
+  return run(machine.routines->cholesky_gradient, kernel, a, machine.threads);
+}
+
+PyObject* times_upper(PyObject*, PyObject* tuple) {
+  Machine machine; TimesUpperArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&LLL", to_machine, &machine, ADDRESS(vectors), ADDRESS(upper), ADDRESS(out),
+                        &a.batch, &a.count, &a.n))
+    return nullptr;
+  return run(machine.routines->times_upper, a, machine.threads);
+}
+
+PyObject* small_draw(PyObject*, PyObject* tuple) {
+  Machine machine; Kernel kernel; SmallDrawArgs a;
+  if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&O&O&O&LLd", to_machine, &machine, to_kernel, &kernel, ADDRESS(points),
+                        ADDRESS(lengthscales), ADDRESS(noise), ADDRESS(base), ADDRESS(values), ADDRESS(largest),
+                        ADDRESS(features), ADDRESS(upper), &a.n, &a.count, &a.stretch))
+    return nullptr;
+  return run(machine.routines->small_draw, kernel, a, machine.threads);
+}
+
 PyObject* extend_factor(PyObject*, PyObject* tuple) {
   Machine machine; Kernel kernel; ExtendArgs a;
   if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&O&LLL", to_machine, &machine, to_kernel, &kernel, ADDRESS(pivots),
@@ -208,7 +233,8 @@ PyMethodDef methods[] = {
     METHOD(matvec),        METHOD(block),   METHOD(gradient), METHOD(cholesky),    METHOD(extend_factor),
     METHOD(absolute_sums), METHOD(project), METHOD(expand),   METHOD(minres_step), METHOD(cosine_matvec),
     METHOD(near_product),  METHOD(spread),  METHOD(refine),   METHOD(interpolate), METHOD(normals),
-    METHOD(nearest_earlier), METHOD(conditionals), METHOD(sparse_triangular), METHOD(supports), {}};
+    METHOD(nearest_earlier), METHOD(conditionals), METHOD(sparse_triangular), METHOD(cholesky_gradient),
+    METHOD(times_upper),   METHOD(small_draw), METHOD(supports), {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "SIMD kernels on raw addresses.", 0, methods};
 
 }  // namespace

@@ -3,6 +3,7 @@
 #pragma once
 #include "block.h"
 #include "cholesky.h"
+#include "cholesky_gradient.h"
 #include "compact.h"
 #include "cosine.h"
 #include "factor.h"
@@ -13,6 +14,7 @@
 #include "nearest.h"
 #include "normal.h"
 #include "refine.h"
+#include "small_draw.h"
 #include "vecchia.h"
 #include "window.h"
 
@@ -27,6 +29,9 @@ const Routines routines = {
     },
     gradient,
     cholesky,
+    cholesky_gradient,
+    times_upper,
+    small_draw,
     extend_factor,
     absolute_sums,
     project,

@@ -67,6 +67,23 @@ class _Launchers:
         if len(features):
             self._call(_native.cholesky, _kernel(features, params, table), features, noise, *out, features.shape[1])
 
+    def cholesky_gradient(
+        self, out: Tensor, features: Tensor, params: Tensor, table: list[int], *arrays: Tensor
+    ) -> None:
+        sizes = features.shape[1], arrays[-1].shape[1]
+        self._call(_native.cholesky_gradient, _kernel(features, params, table), features, *arrays, out, *sizes)
+
+    def times_upper(self, out: Tensor, vectors: Tensor, upper: Tensor) -> None:
+        self._call(_native.times_upper, vectors, upper, out, *out.shape)
+
+    def small_draw(
+        self, out: tuple[Tensor, ...], x: Tensor, lengthscales: Tensor, weights: Tensor, noise: Tensor, base: Tensor,
+        table: list[int], stretch: float, keep: bool,
+    ) -> None:  # fmt: skip
+        kernel, sizes = _kernel(x, weights.unsqueeze(1), table), (x.shape[1], base.numel() // noise.numel())
+        arrays = x, lengthscales, noise, base, *out[:3], out[3] if keep else 0
+        self._call(_native.small_draw, kernel, *arrays, *sizes, stretch)
+
     def extend_factor(
         self, out: Tensor, pivots: Tensor, features: Tensor, params: Tensor, table: list[int], *matrices: Tensor
     ) -> None:

@@ -16,6 +16,7 @@ from .description import (
     BLOCK_SIDES,
     LARGEST_RADIUS,
     MATERN,
+    MATERN52,
     MAX_FACTORS,
     RBF,
     SHAPE_PARAMETERS,
@@ -86,6 +87,18 @@ class Backend:
     A table entry of -1 stands for zeros."""
     cholesky: Callable[..., tuple[Tensor, Tensor]] | None = None
     """(features, params, table, noise (B, n)) -> upper factors, and which items failed."""
+    cholesky_gradient: Callable[..., Tensor] | None = None
+    """(features, params, table, upper, left (B, c, n), right (B, c, n)) -> (B, n, D + P + 1).
+
+    For H = G + G^T and the G of `cholesky_cotangent`: what `gradient` gives for H, and last the diagonal of H."""
+    times_upper: Callable[..., Tensor] | None = None
+    """(vectors (B, r, n), upper (B, n, n)) -> vectors @ upper."""
+    small_draw: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]] | None = None
+    """(x (B, n, d), lengthscales (B, 1, d), weights (B,), noise (B, n), base (..., B, n), table, stretch, keep).
+
+    `cholesky` and `times_upper` for one radial factor, on the features (x - x_0) stretch / lengthscales. It returns the
+    values; the largest trace, whitened trace, feature's norm and value, with NaN for input that is out of range or has
+    no factor; the features; and the factors, if they are to be kept."""
     extend_factor: Callable[..., Tensor] | None = None
     """(pivots (1, b, D), features, params, table, triangle (b, k), factor (k, n)).
 
@@ -210,6 +223,43 @@ def _cholesky(features: Tensor, params: Tensor, table: list[int], noise: Tensor)
     batch, n, _ = features.shape
     _expect(noise, (batch, n), features)
     return features.new_empty(batch, n, n), features.new_empty(batch, dtype=torch.int32)
+
+
+def _cholesky_gradient(
+    features: Tensor, params: Tensor, table: list[int], upper: Tensor, left: Tensor, right: Tensor
+) -> Tensor:
+    _check_kernel(features, features, params, table)
+    batch, n, dims = features.shape
+    _expect(upper, (batch, n, n), features)
+    for vectors in (left, right):
+        _expect(vectors, (batch, left.shape[1], n), features)
+    return features.new_empty(batch, n, dims + params.shape[-1] + 1)
+
+
+def _times_upper(vectors: Tensor, upper: Tensor) -> Tensor:
+    batch, _, n = vectors.shape
+    _expect(vectors, vectors.shape, vectors)
+    _expect(upper, (batch, n, n), vectors)
+    return vectors.new_empty(vectors.shape)
+
+
+def _small_draw(
+    x: Tensor,
+    lengthscales: Tensor,
+    weights: Tensor,
+    noise: Tensor,
+    base: Tensor,
+    table: list[int],
+    _: float,
+    keep: bool,
+) -> tuple[Tensor, ...]:
+    batch, n, dims = x.shape
+    shapes = (max(batch, 1), max(n, 1), dims), (batch, 1, dims), (batch,), (batch, n), (*base.shape[:-2], batch, n)
+    for tensor, shape in zip((x, lengthscales, weights, noise, base), shapes, strict=True):
+        _expect(tensor, shape, x)
+    if not (table[1:] == [0, dims, 0, 1] and RBF <= table[0] <= MATERN52):
+        raise ValueError("expected one RBF or Matérn factor on all the coordinates")
+    return x.new_empty(base.shape), x.new_empty(4), x.new_empty(x.shape), x.new_empty(batch * keep, n, n)
 
 
 def _extend_factor(
@@ -348,6 +398,16 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "block": (f"(Tensor rows, Tensor cols, {_KERNEL}) -> Tensor", _block),
     "gradient": (f"(Tensor rows, Tensor cols, {_KERNEL}, Tensor left, Tensor? right) -> Tensor", _gradient),
     "cholesky": (f"(Tensor features, {_KERNEL}, Tensor noise) -> (Tensor, Tensor)", _cholesky),
+    "cholesky_gradient": (
+        f"(Tensor features, {_KERNEL}, Tensor upper, Tensor left, Tensor right) -> Tensor",
+        _cholesky_gradient,
+    ),
+    "times_upper": ("(Tensor vectors, Tensor upper) -> Tensor", _times_upper),
+    "small_draw": (
+        "(Tensor x, Tensor lengthscales, Tensor weights, Tensor noise, Tensor base, int[] table, float stretch, "
+        "bool keep) -> (Tensor, Tensor, Tensor, Tensor)",
+        _small_draw,
+    ),
     "extend_factor": (
         f"(Tensor pivots, Tensor features, {_KERNEL}, Tensor triangle, Tensor(a!) factor) -> Tensor",
         _extend_factor,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..backends.interface import Backend
 from ..backends.tiled_torch import TEMPORARIES
-from ..linalg.cholesky import checked_cholesky
+from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
 from ..runtime import memory
 from ..runtime.chunks import FEWEST_COLUMNS, one_at_a_time, spans, tile_entries
 from ..runtime.device import DeviceProfile
@@ -61,8 +61,8 @@ class Rounding(NamedTuple):
 class Covariance(abc.ABC):
     """B matrices of size n. Vectors are (B, r, n), and all results are float64.
 
-    Only `item`, `diagonal`, `white_noise` and `split_trend` record a graph. Call the rest under no_grad, and use
-    the two `gradients` methods, which return one gradient for each of `tensors`.
+    Only `item`, `items`, `diagonal`, `white_noise` and `split_trend` record a graph. Call the rest under no_grad, and
+    use the two `gradients` methods, which return one gradient for each of `tensors`.
     """
 
     backend: Backend
@@ -153,7 +153,15 @@ class Covariance(abc.ABC):
         """The same kernel at other points (m, d), with its graph."""
 
     def extended(self, points: Tensor) -> Self:
-        """From a single radial matrix, the one with more `points` (m, D) after its own."""
+        """With more `points` (B, m, D) after its own. They must be copies, unless the kernel is radial."""
+        raise NotImplementedError
+
+    @property
+    def stacks(self) -> bool:
+        """Whether it has `items` and `extended`, and is known to be semidefinite, as a stack of items needs."""
+        return False
+
+    def items(self, indices: Tensor) -> Self:
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -295,6 +303,12 @@ class Covariance(abc.ABC):
         last[:, -1] = 1
         weights = torch.linalg.solve_triangular(upper, last[..., None], upper=True)[..., 0]
         return weights.masked_fill(absent | (failed != 0)[:, None], 0)
+
+    def cholesky_gradients(self, upper: Tensor, left: Tensor, right: Tensor) -> list[Tensor]:
+        """In the noise and then in `tensors`, for the cotangent that `cholesky_cotangent` makes of these."""
+        memory.require(3 * upper.nbytes, self.device, "Cholesky's backward pass", 'use method="ciq"')
+        by_matrix = cholesky_cotangent(upper, left, right)
+        return [by_matrix.diagonal(dim1=-2, dim2=-1).clone(), *self.gradients(by_matrix, None)]
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
         """Upper factors of K + diag(noise), and which items failed. Only half of K is ever evaluated."""

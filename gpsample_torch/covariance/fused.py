@@ -63,6 +63,10 @@ def _operations(factor: Factor) -> int:
     return components * _PROFILE_COST[factor.kind] + 2 * factor.width
 
 
+def fits_a_thread(batch: int, n: int) -> bool:
+    return n <= (_FUSED_CHOLESKY if batch >= torch.get_num_threads() else _FUSED_CHOLESKY_WITH_IDLE_THREADS)
+
+
 def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
@@ -157,6 +161,16 @@ class FusedCovariance(Covariance):
         other._steps = (*self._steps, index)
         return other
 
+    @property
+    def stacks(self) -> bool:
+        return self.always_semidefinite and self.team.size == 1 and self.journal is None
+
+    def items(self, indices: Tensor) -> Self:
+        other = self._with(self.points[indices], self.params[indices])
+        other.periodic_radii = {place: radii[indices] for place, radii in self.periodic_radii.items()}
+        other._terms_at = None
+        return other
+
     def _terms(self) -> Terms:
         """Read back from the points and the parameters, whose graph they keep."""
         terms: Terms = [[]]
@@ -193,7 +207,7 @@ class FusedCovariance(Covariance):
         return self._with(torch.nn.functional.embedding(indices, self.points[0]), self.params.expand(len(indices), -1))
 
     def extended(self, points: Tensor) -> Self:
-        return self._with(torch.cat([self.points, points[None]], 1), self.params)
+        return self._with(torch.cat([self.points, points], 1), self.params)
 
     def fingerprint(self) -> list[object]:
         return [self.table, self.reach, *self.tensors]
@@ -291,10 +305,16 @@ class FusedCovariance(Covariance):
         return super().conditionals(members, noise, low_rank)
 
     def cholesky(self, noise: Tensor, report: Report | None = None) -> tuple[Tensor, Tensor]:
-        most = _FUSED_CHOLESKY if self.batch >= torch.get_num_threads() else _FUSED_CHOLESKY_WITH_IDLE_THREADS
-        if self.backend.cholesky and self.n <= most:
+        if self.backend.cholesky and fits_a_thread(self.batch, self.n):
             return self.backend.cholesky(self.points, self.params, self.table, noise)
         return super().cholesky(noise, report)
+
+    def cholesky_gradients(self, upper: Tensor, left: Tensor, right: Tensor) -> list[Tensor]:
+        if not (self.backend.cholesky_gradient and fits_a_thread(self.batch, self.n)):
+            return super().cholesky_gradients(upper, left, right)
+        found = self.backend.cholesky_gradient(self.points, self.params, self.table, upper, left, right)
+        by_points, by_params, diagonal = found.split([self.points.shape[-1], self.params.shape[-1], 1], -1)
+        return [diagonal.squeeze(-1) / 2, by_points, by_params.sum(1).div_(2)]
 
     def cosine_sums(self, frequencies: Tensor, phases: Tensor, weights: Tensor) -> Tensor:
         """weights @ cos(2 pi (frequencies @ points^T + phases)), as (r, n), for a single item."""

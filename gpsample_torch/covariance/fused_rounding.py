@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,18 +19,27 @@ _RESOLVED = 2.0 ** (LOWEST_OCTAVE // 2 + 54)  # with no smaller feature, every d
 _SMOOTH = math.sqrt(2 * math.log(2))  # sqrt(2 - 2 k(r)) / r is at most this for RBF, and less for Matérn 3/2 and 5/2
 
 
-def _effects(factor: Factor, params: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+def _plain_effects(kind: int, radius: Any) -> tuple[Any, Any]:
     """Of moving each point by d = _FEATURE_ERROR * radius: on an entry, and on a draw, by sqrt(2 - 2 k(d))."""
     gap = (2 * _FEATURE_ERROR) * radius  # both points of a pair move
-    if factor.kind == MATERN12:
-        return gap, (_SMOOTH**2 / 2 * gap).sqrt()
+    return gap, (_SMOOTH**2 / 2 * gap) ** 0.5 if kind == MATERN12 else _SMOOTH / 2 * gap
+
+
+def radial_rounding(kind: int, width: int, radius: float) -> dict[str, float]:
+    """`rounding_of` on the host, for one factor with no shape parameter."""
+    entries, draws = _plain_effects(kind, radius)
+    return {"arithmetic": (_PROFILE_ROUNDINGS + width) * UNIT_ROUNDOFF, "moved_entries": entries, "moved_draws": draws}
+
+
+def _effects(factor: Factor, params: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    gap, draws = _plain_effects(factor.kind, radius)
     if factor.kind == RQ:
         steepened = gap * (2 * params[:, factor.slot + 1]).sqrt()
         return steepened, steepened / 2
     if factor.kind == WENDLAND:
         power, has_kink = params[:, factor.slot + 1], params[:, factor.slot + 2] != params[:, factor.slot + 1]
         return power * gap, torch.where(has_kink, (power * gap).sqrt(), (power + 1) / 2 * gap)
-    return gap, _SMOOTH / 2 * gap
+    return gap, draws
 
 
 def rounding_of(

@@ -13,7 +13,6 @@ from ..certificate.rounding import summation_error
 from ..certificate.terms import Term, root_mean_square, total_variation
 from ..checks import Inspection
 from ..covariance.base import Covariance
-from ..linalg.cholesky import cholesky_cotangent
 from ..planning.batch import BatchAccount, Numbers
 from ..planning.costs import PROBING_CALLS, ROUTE_CALLS, Cost, nominal_seconds
 from ..planning.method import Candidate, Choice, Gradients, Method, Outcome, Route
@@ -24,7 +23,8 @@ from ..runtime.chunks import spans
 from ..runtime.progress import progress_bar
 
 _PANEL = 512  # columns taken at once
-_ALWAYS_DENSE = 2 * _PANEL  # up to this n, it is one call on any device
+ALWAYS_DENSE = 2 * _PANEL  # up to this n, it is one call on any device
+FEW_VECTORS = 4  # with more, a matrix product beats the fused pass
 _WORTH_PROBING = 2048  # from this n, finding out by factorising that a TV bound is out of reach takes too long
 _SCREENING_DOUBT = 4  # how far a few points' conditional variances may be from typical
 
@@ -56,12 +56,12 @@ class Cholesky(Method):
 
     def takes_batch(self, problem: Problem, allowance: float) -> bool:
         covariance = problem.covariance
-        if problem.named or (covariance.n <= _ALWAYS_DENSE and allowance == math.inf):
+        if problem.named or (covariance.n <= ALWAYS_DENSE and allowance == math.inf):
             return True
         # These launches serve the whole batch. Item by item, a card would mostly wait for the host.
         calls = ROUTE_CALLS if covariance.profile.is_gpu and covariance.batch > 1 else PROBING_CALLS
         cost = _cost(covariance, 1)
-        quick = covariance.n <= _ALWAYS_DENSE or cost.seconds < nominal_seconds(covariance, calls=calls)
+        quick = covariance.n <= ALWAYS_DENSE or cost.seconds < nominal_seconds(covariance, calls=calls)
         return quick and cost.size <= allowance
 
     def set_up_batch(self, problem: Problem, inspection: Inspection) -> Choice:
@@ -92,7 +92,7 @@ class CholeskyRoute(Route):
     def _factorise(self, account: BatchAccount, inspection: Inspection) -> dict[int, Ledger]:
         """Returns the items that miss their TV bound."""
         covariance = self.problem.covariance
-        if covariance.n <= _ALWAYS_DENSE:
+        if covariance.n <= ALWAYS_DENSE:
             self._upper, failed = covariance.cholesky(account.noise)
         else:
             with progress_bar(covariance.progress, "Cholesky") as report:
@@ -167,15 +167,14 @@ class CholeskyRoute(Route):
             by_base = cotangent @ self._upper.mT
             if not everything:
                 return Gradients(by_base)
-            memory.require(3 * self._upper.nbytes, base.device, "Cholesky's backward pass", 'use method="ciq"')
-            by_matrix = cholesky_cotangent(self._upper, by_base, base)
-            by_noise = by_matrix.diagonal(dim1=-2, dim2=-1).clone()
-            return Gradients(by_base, by_noise, self.problem.covariance.gradients(by_matrix, None))
+            by_noise, *by_covariance = self.problem.covariance.cholesky_gradients(self._upper, by_base, base)
+            return Gradients(by_base, by_noise, by_covariance)
 
         return Outcome(self._times_upper(base), self._certificate, pullback)
 
     def _times_upper(self, base: Tensor) -> Tensor:
-        if self.base_size <= 2 * _PANEL:
-            return torch.bmm(base, self._upper)
+        if self.base_size <= ALWAYS_DENSE:
+            fused = self.problem.covariance.backend.times_upper
+            return (fused if fused and base.shape[1] <= FEW_VECTORS else torch.bmm)(base, self._upper)
         blocks = spans(self.base_size, _PANEL)  # which skips the zero half
         return torch.cat([base[..., : span.stop] @ self._upper[:, : span.stop, span] for span in blocks], -1)

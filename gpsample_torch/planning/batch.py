@@ -16,6 +16,19 @@ Numbers = dict[str, float]
 """Of one item, or the largest of each over the batch. Every bound grows with each of them."""
 
 
+def exact_terms(found: Numbers, n: int, own_error: float) -> list[Term]:
+    """An "inverse_norm" ||C^-1||_F may bound the spectrum's floor in place of the noise."""
+    trace = min(found["whitened_trace"], found["trace"] * found.get("inverse_norm", math.inf))
+    entries, error = found["moved_entries"] * trace, found["arithmetic"] + own_error
+    moved = min(
+        found["moved_draws"] * math.sqrt(found["whitened_trace"] / math.tau), total_variation([Term("", entries)])
+    )
+    return [
+        Term("rounding", error * trace, nuclear_norm(error, n) * (1 + found.get("ratio", 0.0))),
+        Term("moved points", tv=moved, rms=found["moved_draws"]),
+    ]
+
+
 class BatchAccount:
     """For a method that is exact for C + jitter + E, with |E_ij| <= (arithmetic + `own_error`) sqrt(C_ii C_jj).
 
@@ -75,18 +88,9 @@ class BatchAccount:
         return (self._numbers["arithmetic"] + self._own_error) * self._numbers["trace"]
 
     def ledgers(self, found: Numbers) -> list[Ledger]:
-        """For TV and then RMS, where some item has that promise. An "inverse_norm" ||C^-1||_F may bound the floor."""
-        problem, n, ratio = self._problem, self._problem.covariance.n, found.get("ratio", 0.0)
-        trace = min(found["whitened_trace"], found["trace"] * found.get("inverse_norm", math.inf))
-        entries = found["moved_entries"] * trace
-        moved = min(
-            found["moved_draws"] * math.sqrt(found["whitened_trace"] / math.tau), total_variation([Term("", entries)])
-        )
-        error, eps = found["arithmetic"] + self._own_error, torch.finfo(problem.dtype).eps
-        terms = [
-            Term("rounding", error * trace, nuclear_norm(error, n) * (1 + ratio)),
-            Term("moved points", tv=moved, rms=found["moved_draws"]),
-        ]
+        """For TV and then RMS, where some item has that promise."""
+        problem, ratio, eps = self._problem, found.get("ratio", 0.0), torch.finfo(self._problem.dtype).eps
+        terms = exact_terms(found, problem.covariance.n, self._own_error)
         if problem.trend is not None:
             terms.append(Term("trend", tv=found["trend_tv"], rms=found["trend_rms"]))
         ledgers, measured = [], problem.covariance.measured

@@ -9,6 +9,7 @@ from gpsample_torch.backends import cpp, tiled_torch
 from gpsample_torch.backends import description as kinds
 from gpsample_torch.covariance.fused import FusedCovariance
 from gpsample_torch.covariance.terms import Piece
+from gpsample_torch.linalg.cholesky import cholesky_cotangent
 from gpsample_torch.linalg.msminres import ShiftedSolver
 from gpsample_torch.runtime.ranks import ALONE
 
@@ -121,6 +122,19 @@ def test_fused_cholesky(instruction_set, n):
 
 
 @pytest.mark.parametrize("instruction_set", cpp.INSTRUCTION_SETS)
+@pytest.mark.parametrize("n", [1, 7, 16, 50, 131])
+def test_fused_passes_through_a_cholesky_factor(instruction_set, n):
+    backend, (z, params) = cpp.backend_for(instruction_set), inputs("cpu", n)
+    upper, _ = backend.cholesky(z, params, MIXTURE, 1 + normal("cpu", 2, n).abs())
+    left, right = normal("cpu", 2, 2, 3, n)
+    assert_near(backend.times_upper(left, upper), left @ upper, 1e-13)
+    cotangent = cholesky_cotangent(upper, left, right)
+    cotangent = cotangent + cotangent.mT
+    expected = [backend.gradient(z, z, params, MIXTURE, cotangent, None), cotangent.diagonal(0, 1, 2)[..., None]]
+    assert_near(backend.cholesky_gradient(z, params, MIXTURE, upper, left, right), torch.cat(expected, -1), 1e-11)
+
+
+@pytest.mark.parametrize("instruction_set", cpp.INSTRUCTION_SETS)
 @pytest.mark.parametrize(("before", "added", "n"), [(0, 1, 1), (0, 8, 128), (5, 19, 301)])
 def test_fused_passes_over_a_factor(instruction_set, before, added, n):
     backend, rank = cpp.backend_for(instruction_set), before + added
@@ -160,7 +174,7 @@ def test_minres_step_agrees_with_torch(fused):
         for solver in solvers:
             solver.advance(lambda v: v * values)
     assert solvers[0].state.status[:, -1].tolist() == solvers[1].state.status[:, -1].tolist()
-    assert not solvers[0].progress()[0]
+    assert not solvers[0].progress()[0, 0]
     assert_near(solvers[0].solutions(), solvers[1].solutions(), 1e-13)
 
 
