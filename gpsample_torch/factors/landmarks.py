@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..covariance.base import Covariance
-from ..linalg.cholesky import checked_cholesky, cholesky_cotangent
+from ..linalg.cholesky import cholesky_cotangent
 from ..runtime import memory
 from ..runtime.chunks import FEWEST_COLUMNS, spans
 from ..runtime.progress import Report
@@ -63,14 +63,6 @@ class Landmarks(NamedTuple):
         inner = cholesky_cotangent(self.triangle.T, coefficients, -part.project(cotangents))
         through_triangle = covariance.block_gradients(self.indices, self.indices, inner[None], None)
         return [team.all_reduce(a) + b for a, b in zip(direct, through_triangle, strict=True)]
-
-
-def landmarks_at(covariance: Covariance, indices: Tensor, ridge: float) -> Landmarks | None:
-    """None, if their matrix has no Cholesky factor."""
-    matrix = covariance.block(indices, indices)[0]
-    matrix.diagonal().add_(ridge)
-    upper, failed = checked_cholesky(matrix.T, upper=True)
-    return None if covariance.read(failed) else Landmarks(covariance, indices, upper.T)
 
 
 class LandmarkFactor:

@@ -9,20 +9,14 @@ from torch import Tensor
 from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.rounding import summation_error
 from ..covariance.base import CACHED_RANK, Covariance
-from ..linalg.cholesky import checked_cholesky
+from ..linalg.cholesky import checked_cholesky, first_bad_pivot
 from ..runtime import memory
 from ..runtime.chunks import FEWEST_COLUMNS, spans
 from ..runtime.ranks import ALONE
 from ..runtime.seeds import Stream, set_up_generator
 from .landmarks import Landmarks
+from .pivoting import LARGEST_POOL, choose_pivots, draw_pools, plan_round, relative_noise
 
-# A round stops once its pool has lost all but this share of its variance: by then it misrepresents the rest.
-_DEEPEST_ROUND = 1e-3
-_OVERSHOOT = 0.3  # the last round aims this far below the target, so that it seldom takes another
-# Candidates in a round, of which half are taken: enough for full matrix products, and cheap to choose among.
-_SMALLEST_POOL, _LARGEST_POOL = 96, 512
-_POINTS_PER_CANDIDATE, _SPARE_CANDIDATES = 16, 16
-_CHECK_EVERY = 8  # pivots between two reads of the device
 _CLEARLY_NEGATIVE = 1e-6  # of the largest variance: far beyond rounding
 
 
@@ -102,22 +96,15 @@ class PartialCholesky:
 
     def reserve_ahead(self, limit: int) -> None:
         """On a CPU room is free until it is touched, and spares copies. A GPU copies fast, and would commit it."""
-        if self.room < _LARGEST_POOL // 2 and not self.covariance.profile.is_gpu:
-            self.reserve(min(limit, max(_LARGEST_POOL, 3 * self.rank)))
+        if self.room < LARGEST_POOL // 2 and not self.covariance.profile.is_gpu:
+            self.reserve(min(limit, max(LARGEST_POOL, 3 * self.rank)))
 
     def grow(self, limit: int, target: float = 0.0) -> None:
         """One round of pivots, up to a rank of `limit` or down to a trace of about `target`."""
+        count, most, enough = plan_round(self.covariance.n, limit - self.rank, target / self.trace)
         shares = self.residual.clamp(min=0) * self.weights / self.trace
-        mass = (shares * 2**52).long().cumsum(0).double()  # in integers, which a GPU sums to the same bits each time
-        count = min(
-            max(_SMALLEST_POOL, min(_LARGEST_POOL, len(mass) // _POINTS_PER_CANDIDATE)),
-            _SPARE_CANDIDATES + 2 * (limit - self.rank),
-        )
-        # Stratified draws, so that the pool covers the whole of the residual.
-        offsets = torch.rand(count, dtype=mass.dtype, device=mass.device, generator=self._generator)
-        levels = (torch.arange(count, dtype=mass.dtype, device=mass.device) + offsets) * (mass[-1] / count)
-        pool = self.covariance.team.broadcast(torch.searchsorted(mass, levels).clamp_(max=len(mass) - 1))
-        self.add(pool, min(limit, self.rank + count // 2), max(_DEEPEST_ROUND, _OVERSHOOT * target / self.trace))
+        pool = self.covariance.team.broadcast(draw_pools(shares[None], count, count, self._generator)[0])
+        self.add(pool, self.rank + most, enough)
 
     def _residual_block(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """L's columns at these points, and K - L^T L among them."""
@@ -131,19 +118,22 @@ class PartialCholesky:
         self._append(pool[kept], known[:, kept], block[kept[:, None], kept])
 
     def adopt(self, pivots: Tensor) -> None:
-        """Takes pivots that another factor of the same matrix has chosen, in their order."""
-        for span in spans(len(pivots), _LARGEST_POOL // 2):
-            if not self.exhausted:
-                self._append(pivots[span], *self._residual_block(pivots[span]))
+        """Takes pivots that were chosen for this matrix or a similar one, up to the first that rounding drowns."""
+        for span in spans(len(pivots), LARGEST_POOL // 2):
+            if self.rank == span.start and not self.exhausted:
+                least = relative_noise(span.stop, self._entry_error) * self.variances[pivots[span]] - self.ridge
+                self._append(pivots[span], *self._residual_block(pivots[span]), least)
 
-    def _append(self, points: Tensor, known: Tensor, block: Tensor) -> None:
-        """As many of the points as have a positive pivot."""
+    def _append(self, points: Tensor, known: Tensor, block: Tensor, least: Tensor | None = None) -> None:
+        """As many of the points as have a positive pivot, or one above `least`."""
         team, before = self.covariance.team, self.rank
         block.diagonal().add_(self.ridge)
         corner, failed_at = checked_cholesky(block)
+        if least is not None:
+            failed_at = first_bad_pivot(corner * (corner.diagonal().square() > least), failed_at)
         size = len(points) if (info := team.read(failed_at)) == 0 else info - 1
         if size == 0:
-            self.exhausted = True
+            self.exhausted = least is None
             return
         chosen, known, corner = points[:size], known[:, :size], team.broadcast(corner[:size, :size])
         if size > self.room:
@@ -163,23 +153,10 @@ class PartialCholesky:
         return self.holders.all_reduce(padded[:, (points - self.mine.start) * held] * held)
 
     def _choose(self, block: Tensor, pool: Tensor, most: int, enough: float) -> Tensor:
-        """Greedy pivots on the pool's own residual. They keep the interpolation weights, and so rounding, small."""
-        team, weights, start = self.covariance.team, self.weights[pool], block.diagonal()
-        noise_level = 4 * max(summation_error(self.rank + most), self._entry_error) * self.variances[pool] + self.ridge
-        rows, left, chosen, gains = block.new_zeros(most, len(pool)), start - noise_level, [], []
-        for step in range(most):
-            gain, pivot = (left * weights).max(0, keepdim=True)
-            row = block.index_select(0, pivot).addmm_(rows[:step].index_select(1, pivot).T, rows[:step], alpha=-1)[0]
-            torch.mul(row, (row.index_select(0, pivot) + self.ridge).rsqrt(), out=rows[step])
-            left.addcmul_(rows[step], rows[step], value=-1)
-            chosen.append(pivot)
-            gains.append(gain)
-            due = (step + 1) % _CHECK_EVERY == 0
-            if due and not (left.clamp(min=0) / start.clamp(min=1e-300)).mean().item() > enough:
-                break
-        # Ranks may have stopped at different steps, so only the outcome is shared.
-        useful = team.read((torch.cat(gains) > 0).cumprod(0).sum())
-        return team.broadcast(torch.nn.functional.pad(torch.cat(chosen), (0, most - len(chosen))))[:useful]
+        team, noise = self.covariance.team, relative_noise(self.rank + most, self._entry_error) * self.variances[pool]
+        weights, noise = self.weights[pool].view(1, 1, -1), (noise + self.ridge).view(1, 1, -1)
+        kept, useful = choose_pivots(block[None], weights, noise, self.ridge, most, enough)
+        return team.broadcast(kept[0])[: team.read(useful[0])]  # ranks may have stopped at different steps
 
     def _record(self) -> None:
         summary = [(self.residual.clamp(min=0) * self.weights).sum(), self.residual.min(), self.variances.max()]

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..certificate.promises import Summary
 from ..covariance.base import Covariance
 from ..factors.landmarks import LowRankPart
+from ..runtime.decisions import Decisions
 from ..runtime.progress import Report
 
 
@@ -55,6 +56,7 @@ class Request:
     """Whether the low-rank part is to be drawn on its own, instead of going into S."""
     pivots: Tensor | None
     """Those that the planner has chosen already."""
+    decisions: Decisions
     report: Report
 
 

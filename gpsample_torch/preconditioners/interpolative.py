@@ -10,7 +10,7 @@ from ..runtime import memory
 from ..runtime.chunks import spans
 from ..runtime.seeds import Stream, set_up_generator
 from .base import Preconditioner, Request
-from .nystrom import on_pivots, start_factor
+from .nystrom import grown_factor, on_pivots, start_factor
 
 _AT_ONCE = 128  # vectors in a product, and pivots in a round
 
@@ -37,9 +37,12 @@ def _skeleton(request: Request) -> torch.Tensor:
 
 
 def build(request: Request) -> Preconditioner:
+    if request.decisions.repeating:
+        return on_pivots(request, grown_factor(request))
     skeleton = _skeleton(request) if request.rank else None
     factor = start_factor(request)
     if skeleton is not None:
         for span in spans(request.rank, _AT_ONCE):
             factor.add(skeleton[span], request.rank)
+    request.decisions.record("pivots", factor.pivots)
     return on_pivots(request, factor)

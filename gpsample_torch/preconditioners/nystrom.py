@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..certificate.promises import Summary
 from ..certificate.rounding import summation_error
 from ..covariance.base import Covariance
 from ..factors.landmarks import Landmarks
@@ -23,11 +24,28 @@ _LEVEL_SHARE, _LEAST_LEVEL = 0.7, 4
 _MOST_DISTORTION = 2e-3  # it widens the spectrum by twice that, which costs no iteration
 
 
-def ridge(request: Request) -> float:
+def ridge_for(summary: Summary, rank: int, largest_variance: float) -> float:
     """It outweighs the rounding in the landmarks' rows."""
-    summary, largest = request.summary, request.covariance.read(request.covariance.variances.max())
-    error = summary.peak_error + summation_error(request.rank)
-    return max(0.0, error * request.rank * largest * (1 + error * summary.whitened_trace / RESIDUAL_SLACK))
+    error = summary.peak_error + summation_error(rank)
+    return max(0.0, error * rank * largest_variance * (1 + error * summary.whitened_trace / RESIDUAL_SLACK))
+
+
+def ridge(request: Request) -> float:
+    return ridge_for(request.summary, request.rank, request.covariance.read(request.covariance.variances.max()))
+
+
+def level_for(trace_left: float, n: int) -> float:
+    """L's own directions get eigenvalues near the level.
+
+    At a level of one they could lie far below all the others, and the solver would pay for the wider spectrum.
+    C >= S S^T holds at any higher level.
+    """
+    level = _LEVEL_SHARE * trace_left / n
+    return level if level >= _LEAST_LEVEL else 1.0
+
+
+def traces_left(residual: Tensor, noise: Tensor) -> Tensor:
+    return (residual.clamp(min=0) / noise).sum(-1) + RESIDUAL_SLACK * noise.shape[-1]
 
 
 def storage(covariance: Covariance, trace: float) -> tuple[torch.dtype, float]:
@@ -49,27 +67,23 @@ def start_factor(request: Request, shared: bool = True) -> PartialCholesky:
 
 def grown_factor(request: Request, shared: bool = True) -> PartialCholesky:
     factor = start_factor(request, shared)
-    if request.pivots is not None:
-        factor.adopt(request.pivots[: request.rank])
+    if (pivots := request.decisions.earlier.get("pivots", request.pivots)) is not None:
+        factor.adopt(pivots[: request.rank])
     while factor.rank < request.rank and not factor.exhausted:
         factor.grow(request.rank)
         request.report((factor.rank / request.rank) ** 2)
+    request.decisions.record("pivots", factor.pivots)
     return factor
 
 
 def _trace_left(request: Request, residual: Tensor) -> float:
-    return request.covariance.read((residual.clamp(min=0) / request.noise).sum()) + RESIDUAL_SLACK * len(request.noise)
+    return request.covariance.read(traces_left(residual, request.noise))
 
 
 def _levelled(request: Request, rows: Tensor, distortion: float, residual: Tensor) -> Preconditioner:
-    """From this rank's columns of U.
-
-    L's own directions get eigenvalues near the level. At a level of one they could lie far below all the
-    others, and the solver would pay for the wider spectrum. C >= S S^T holds at any higher level.
-    """
+    """From this rank's columns of U."""
     covariance, trace = request.covariance, _trace_left(request, residual)
-    level = _LEVEL_SHARE * trace / covariance.n
-    level = level if level >= _LEAST_LEVEL else 1.0
+    level = request.decisions.make("level", lambda: level_for(trace, covariance.n))
     factor = Product(Diagonal(request.noise.sqrt()), LowRankUpdate(rows, level, covariance, covariance.team))
     return Preconditioner(factor, trace + len(rows) * (level - 1), len(rows), distortion=distortion)
 

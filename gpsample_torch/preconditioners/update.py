@@ -1,6 +1,7 @@
 """The factor of an identity plus a matrix of low rank."""
 
-from collections.abc import Iterator
+import abc
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -14,10 +15,47 @@ _WIDENED_AT_ONCE = 2**20  # numbers
 _GRAM_ROWS = 256  # enough for a matrix product's full rate, and few enough to skip most of the upper triangle
 
 
-class LowRankUpdate:
-    """G with G G^T = I + U^T U, for U = rows / sqrt(level). From N N^T = I + U U^T,
+class _Update(abc.ABC):
+    """G with G G^T = I + U^T U. From N N^T = I + U U^T,
 
     G^T = I + U^T (I + N^T)^-1 U        G^-T = I - U^T N^-T (I + N)^-1 U
+    """
+
+    def __init__(self, gram: Tensor) -> None:
+        gram.diagonal(dim1=-2, dim2=-1).add_(1)
+        self._lower = torch.linalg.cholesky(gram)
+        self._raised = self._lower.clone()
+        self._raised.diagonal(dim1=-2, dim2=-1).add_(1)
+
+    @abc.abstractmethod
+    def _apply(self, vectors: Tensor, sign: int, middle: Callable[[Tensor], Tensor]) -> Tensor:
+        """v + sign * U^T middle(U v)."""
+
+    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        return self._apply(vectors, 1, lambda rows: _solved(self._raised, rows, transposed))
+
+    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        first, second = (self._raised, self._lower) if transposed else (self._lower, self._raised)
+        return self._apply(vectors, -1, lambda rows: _solved(second, _solved(first, rows, False), True))
+
+
+def _solved(lower: Tensor, rows: Tensor, transposed: bool) -> Tensor:
+    return torch.linalg.solve_triangular(lower.mT if transposed else lower, rows.mT, upper=transposed).mT
+
+
+class StackedUpdate(_Update):
+    """For U of (B, k, n) and vectors of (B, r, n)."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self._rows = rows
+        super().__init__(rows @ rows.mT)
+
+    def _apply(self, vectors: Tensor, sign: int, middle: Callable[[Tensor], Tensor]) -> Tensor:
+        return torch.baddbmm(vectors, middle(torch.bmm(vectors, self._rows.mT)), self._rows, alpha=sign)
+
+
+class LowRankUpdate(_Update):
+    """For U = rows / sqrt(level).
 
     `rows` holds this rank's points. It may be stored in float32; the arithmetic is float64 in any case.
     Ranks that share the rows must give the same vectors, up to a last rounding.
@@ -30,11 +68,7 @@ class LowRankUpdate:
         for _, block in self._blocks(_GRAM_ROWS):
             for span in spans(len(rows), _GRAM_ROWS):  # the lower triangle only
                 gram[span, : span.stop].addmm_(block[span], block[: span.stop].T, alpha=1 / level)
-        gram = holders.all_reduce(gram)
-        gram.diagonal().add_(1)
-        self._lower = torch.linalg.cholesky(gram)
-        self._raised = self._lower.clone()
-        self._raised.diagonal().add_(1)
+        super().__init__(holders.all_reduce(gram))
 
     def _blocks(self, vectors: int) -> Iterator[tuple[slice, Tensor]]:
         """Spans of points, with their columns in float64, for a product with `vectors`. Each overwrites the last."""
@@ -67,18 +101,7 @@ class LowRankUpdate:
             out[:, span].addmm_(coefficients, block, beta=0)
         return out
 
-    def _apply(self, vectors: Tensor, sign: int, lower: list[Tensor], upper: list[Tensor]) -> Tensor:
+    def _apply(self, vectors: Tensor, sign: int, middle: Callable[[Tensor], Tensor]) -> Tensor:
         mine = vectors[:, self._holders.share(self._n)]
-        middle = self._holders.all_reduce(self._project(mine)).T
-        for triangle in lower:
-            middle = torch.linalg.solve_triangular(triangle, middle, upper=False)
-        for triangle in upper:
-            middle = torch.linalg.solve_triangular(triangle.T, middle, upper=True)
-        return self._holders.all_gather(self._expand(middle.T * (sign / self._level)).add_(mine), self._n)
-
-    def multiply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        return self._apply(vectors, 1, *(([], [self._raised]) if transposed else ([self._raised], [])))
-
-    def solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        first, second = (self._raised, self._lower) if transposed else (self._lower, self._raised)
-        return self._apply(vectors, -1, [first], [second])
+        coefficients = middle(self._holders.all_reduce(self._project(mine))) * (sign / self._level)
+        return self._holders.all_gather(self._expand(coefficients).add_(mine), self._n)

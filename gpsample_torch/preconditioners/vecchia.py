@@ -84,7 +84,7 @@ def _breakdown(request: Request, width: int) -> Exception:
 def _local_factor(request: Request, count: int, part: LowRankPart | None) -> Local:
     covariance, team, noise = request.covariance, request.covariance.team, request.noise
     low_rank = part.rows.T.contiguous() if part else noise.new_empty(covariance.n, 0)
-    members = _members(covariance, count)
+    members = request.decisions.make("members", lambda: _members(covariance, count).int()).long()
     nearby = members[:, -1].argsort()[covariance.spatial_order]  # rows that follow each other then read the same memory
     weights = noise.new_zeros(members.shape)
     for span in list(spans(covariance.n, _points_at_once(covariance, count, request.rank)))[team.rank :: team.size]:
@@ -96,7 +96,7 @@ def _local_factor(request: Request, count: int, part: LowRankPart | None) -> Loc
     if not lowest > 0:
         raise _breakdown(request, count + 1)
     if covariance.backend.sparse_triangular:
-        return Local(FusedInverseFactor(members, weights, covariance.backend), trace)
+        return Local(FusedInverseFactor(request.decisions.made["members"], weights, covariance.backend), trace)
     return Local(SparseInverseFactor(members, weights, covariance.spatial_order), trace)
 
 

@@ -1,8 +1,9 @@
-"""The preconditioned matrix A = S^-1 C S^-T of one item, and what is proven about its spectrum."""
+"""The preconditioned matrix A = S^-1 C S^-T, and what is proven about its spectrum."""
 
+import abc
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..certificate import NotPositiveSemidefiniteError
 from ..certificate.record import FAILURE_PROBABILITY
 from ..covariance.base import Covariance
+from ..factors.landmarks import LowRankPart
 from ..linalg.msminres import Matvec
 from ..linalg.spectrum import Enclosure, enclosures
 from ..runtime.progress import Report
@@ -38,29 +40,68 @@ class Spectrum(NamedTuple):
         return self._replace(lo=self.lo * (1 - margin), hi=self.hi * (1 + margin), trace=self.trace * (1 + margin))
 
 
-class Whitened:
-    def __init__(self, covariance: Covariance, noise: Tensor, preconditioner: Preconditioner) -> None:
-        self.covariance, self.noise, self.preconditioner = covariance, noise, preconditioner
+def spectrum_above_noise(n: int, excess: float, rank: int, distortion: float = 0.0) -> Spectrum:
+    """Where S S^T is below C, but for rounding."""
+    stretch, lowest = (1 + distortion) ** 2, 1 - RESIDUAL_SLACK * (rank > 0)
+    return Spectrum(lowest / stretch, (1 + excess) * stretch, (n + excess) * stretch)
 
-    def _common(self, vectors: Tensor) -> Tensor:
-        """The ranks' recurrences may drift apart. Within one product they can differ by a rounding at most."""
-        return self.covariance.team.broadcast(vectors).reshape(-1, vectors.shape[-1])
+
+class WhitenedOperator(abc.ABC):
+    """For one item or a stack. Vectors come with the items first, or without that dimension if there is one."""
+
+    def __init__(self, covariance: Covariance, noise: Tensor, factor: Factor, removed: LowRankPart | None) -> None:
+        self.covariance, self.noise, self.factor, self.removed = covariance, noise, factor, removed
+
+    @abc.abstractmethod
+    def rows(self, vectors: Tensor) -> Tensor:
+        """In the shape that `factor` and `removed` take, which ends in (R, n)."""
+
+    @abc.abstractmethod
+    def times_each(self, vectors: Tensor, singles: Sequence[bool | None], steering: bool = False) -> Tensor:
+        """A v, with the options of `Covariance.matvec` for each item. One with None may be left out."""
 
     def colour(self, vectors: Tensor) -> Tensor:
         """S v."""
-        return self.preconditioner.factor.multiply(self._common(vectors))
+        return self.factor.multiply(self.rows(vectors))
 
     def spread(self, vectors: Tensor) -> Tensor:
-        """S^-T v, with the leading dimensions merged."""
-        return self.preconditioner.factor.solve(self._common(vectors), transposed=True)
+        """S^-T v, as rows."""
+        return self.factor.solve(self.rows(vectors), transposed=True)
+
+    def _times(self, vectors: Tensor, matvec: Matvec) -> Tensor:
+        spread = self.spread(vectors)
+        product = matvec(spread).addcmul_(spread, self.noise)
+        if self.removed is not None:
+            product -= self.removed.expand(self.removed.project(spread))
+        return self.factor.solve(product).reshape(vectors.shape)
+
+    def float32_errors(self) -> list[float]:
+        """For each item, about ||A v - its float32 version|| for a unit v, from a few rows. It proves nothing."""
+        covariance, n = self.covariance, self.covariance.n
+        probe = self.noise.new_empty(n).normal_(generator=set_up_generator(covariance.device, Stream.FLOAT32_ERROR))
+        squares = self.spread(probe.expand(covariance.batch, n) / math.sqrt(n)).reshape(-1, n, 1).square()
+        rows = slice(None, None, max(1, n // _COMPARED_ROWS))
+        gaps = covariance.block(rows, slice(None), single=True) - covariance.block(rows, slice(None))
+        sizes = ((gaps.square() @ squares).mean((1, 2)) * n * squares.sum((1, 2))).sqrt()
+        return covariance.read(2 * sizes.nan_to_num(math.inf))
+
+
+class Whitened(WhitenedOperator):
+    """Of one item."""
+
+    def __init__(self, covariance: Covariance, noise: Tensor, preconditioner: Preconditioner) -> None:
+        super().__init__(covariance, noise, preconditioner.factor, preconditioner.removed)
+        self.preconditioner = preconditioner
+
+    def rows(self, vectors: Tensor) -> Tensor:
+        """The ranks' recurrences may drift apart. Within one product they can differ by a rounding at most."""
+        return self.covariance.team.broadcast(vectors).flatten(0, -2)
 
     def times(self, vectors: Tensor, single: bool = False, steering: bool = False) -> Tensor:
-        """A v, with the options of `Covariance.matvec`."""
-        factor, removed, spread = self.preconditioner.factor, self.preconditioner.removed, self.spread(vectors)
-        product = self.covariance.matvec(spread[None], single, steering)[0].addcmul_(spread, self.noise)
-        if removed is not None:
-            product -= removed.expand(removed.project(spread))
-        return factor.solve(product).reshape(vectors.shape)
+        return self._times(vectors, lambda rows: self.covariance.matvec(rows[None], single, steering)[0])
+
+    def times_each(self, vectors: Tensor, singles: Sequence[bool | None], steering: bool = False) -> Tensor:
+        return self.times(vectors, bool(singles[0]), steering)
 
     def probes(self, count: int, stream: Stream) -> Tensor:
         return self.noise.new_empty(count, len(self.noise)).normal_(
@@ -74,14 +115,13 @@ class Whitened:
 
     def spectrum(self) -> Spectrum:
         """What follows from the noise and a trace, with no product. The true floor may be far higher."""
-        n, excess = len(self.noise), self.preconditioner.excess
-        stretch = (1 + self.preconditioner.distortion) ** 2
-        lowest = 1 - RESIDUAL_SLACK * (self.preconditioner.rank > 0)
+        _, excess, rank, _, distortion = self.preconditioner
         if not isinstance(excess, Local):
-            return Spectrum(lowest / stretch, (1 + excess) * stretch, (n + excess) * stretch)
+            return spectrum_above_noise(len(self.noise), excess, rank, distortion)
+        lowest, stretch, *_ = spectrum_above_noise(len(self.noise), 0, rank, distortion)
         over_noise = self._squared_norm(Product(Diagonal(self.noise.rsqrt()), excess.factor), Stream.LOCAL_NORM)
         trace = excess.trace * stretch
-        return Spectrum(lowest / max(1, over_noise) / stretch, trace, trace, FAILURE_PROBABILITY)
+        return Spectrum(lowest / max(1, over_noise), trace, trace, FAILURE_PROBABILITY)
 
     def _enclosures(self, matvec: Matvec, stream: Stream, every: int, limit: int) -> Iterator[Enclosure]:
         probes, read = self.probes(PROBES, stream), self.covariance.read
@@ -121,14 +161,3 @@ class Whitened:
     @functools.cached_property
     def _probed_factor_norm(self) -> float:
         return self._squared_norm(self.preconditioner.factor, Stream.FACTOR_NORM)
-
-    def float32_error(self) -> float:
-        """About ||A v - its float32 version|| for a unit v, from a few rows. It guides; it proves nothing."""
-        n = len(self.noise)
-        spread = self.preconditioner.factor.solve(self.probes(1, Stream.FLOAT32_ERROR) / math.sqrt(n), transposed=True)[
-            0
-        ]
-        rows = slice(None, None, max(1, n // _COMPARED_ROWS))
-        gaps = self.covariance.block(rows, slice(None), single=True) - self.covariance.block(rows, slice(None))
-        size = (gaps[0].square() @ spread.square()).mean().mul(n).sqrt() * spread.norm()
-        return 2 * self.covariance.read(size.nan_to_num(math.inf))

@@ -91,7 +91,12 @@ def weakest(profiles: Sequence[DeviceProfile]) -> DeviceProfile:
     return DeviceProfile(name, **least, launch_seconds=launch_seconds, is_gpu=profiles[0].is_gpu)
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether work is being recorded in a CUDA graph, and so cannot be waited for."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def wait_for(device: torch.device) -> None:
     """Returns once the work queued so far is done."""
-    if device.type == "cuda":
+    if device.type == "cuda" and not is_capturing(device):
         torch.cuda.current_stream(device).synchronize()
