@@ -96,7 +96,7 @@ class Launches(TorchDispatchMode):
     def _seconds(self, function: Any, name: str, args: Any, result: Any) -> float:
         tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
         flops, packet = 0.0, getattr(torch.ops.aten, name.rstrip("_"), None)
-        if function.namespace == "gpsample" and "minres" not in name:
+        if function.namespace == "gpsample" and name.endswith(("matvec", "block", "gradient")):
             flops = _kernel_flops(name, args)
         elif packet in flop_registry:
             flops = flop_registry[packet](*args, out_val=result)
@@ -112,6 +112,34 @@ def _kernel_flops(name: str, args: Any) -> float:
     batch, rows, dims = args[0].shape
     entry = (12 if args[0].dtype == torch.float32 else 40) + 2 * dims
     if name.endswith("matvec"):
-        return 2 * batch * rows**2 / args[-1] * (entry + args[3].shape[1])
+        return 2 * batch * rows**2 / args[6] * (entry + args[3].shape[1])
     extra = entry + (0 if args[5] is None else args[5].shape[1]) if name.endswith("gradient") else 0
     return 2 * batch * rows * args[1].shape[1] * (entry + extra)
+
+
+class _Syncs(TorchDispatchMode):
+    """Operations that return a number, or whose result's shape depends on the data."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tags, name = set(function.tags), function.overloadpacket.__name__
+        by_mask = name.startswith("index") and any(
+            getattr(a, "dtype", None) == torch.bool for a in tree_leaves(args[1])
+        )
+        by_data = tags & {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} and name != "index"
+        self.count += bool(by_data or by_mask or name == "_linalg_check_errors")
+        return function(*args, **kwargs or {})
+
+
+def count_syncs(work: Callable[[], Any]) -> tuple[int, Any]:
+    """How often the host would wait for a card during `work`, and its result."""
+    tolist = torch.Tensor.tolist
+
+    def counted(tensor: torch.Tensor) -> Any:
+        syncs.count += 1
+        return tolist(tensor)
+
+    with mock.patch.object(torch.Tensor, "tolist", counted), _Syncs() as syncs:
+        result = work()
+    return syncs.count, result

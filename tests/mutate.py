@@ -18,7 +18,7 @@ from gpsample_torch.certificate import rounding
 from gpsample_torch.certificate.ledger import Ledger
 from gpsample_torch.covariance import fused_rounding, measuring
 from gpsample_torch.linalg.lookup import Lookup, matern_lookup
-from gpsample_torch.methods.krylov import route
+from gpsample_torch.methods.krylov import budget
 from gpsample_torch.preconditioners import nystrom, vecchia, whitened
 from gpsample_torch.preconditioners.base import Local
 
@@ -48,7 +48,9 @@ def _scaled_result(owner, name, factor, field=None):
 
 # What enters a term or a spectrum, without being a term itself.
 INGREDIENTS = {
-    "the margin on the spectrum": lambda f: mock.patch.object(route, "_MARGIN_PER_ERROR", f * route._MARGIN_PER_ERROR),
+    "the margin on the spectrum": lambda f: mock.patch.object(
+        budget, "_MARGIN_PER_ERROR", f * budget._MARGIN_PER_ERROR
+    ),
     "Nystrom's ridge": lambda f: _scaled_result(nystrom, "ridge", f),
     "Nystrom's slack": lambda f: mock.patch.object(whitened, "RESIDUAL_SLACK", f * whitened.RESIDUAL_SLACK),
     "the float32 factor's distortion": lambda f: _scaled_result(nystrom, "storage", f, field=1),

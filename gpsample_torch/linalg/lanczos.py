@@ -74,8 +74,8 @@ class GalerkinSolver(ShiftedSolver):
         self._steps.append(LanczosStep(state.current, alpha, beta))
         self.state = state._replace(current=following, previous=state.current)
 
-    def _inverse_size(self) -> Tensor:
-        return self.state.status.new_full((), torch.inf)
+    def _inverse_sizes(self) -> Tensor:
+        return torch.full_like(self.state.status[:, 0], torch.inf)
 
     def solutions(self) -> Tensor:
         shifts, taken = self.state.shifts, self.state.status[:, STEPS, None]

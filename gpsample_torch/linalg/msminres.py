@@ -90,7 +90,7 @@ class ShiftedSolver:
     """Solves for right-hand sides (..., n), one `advance` at a time, without ever reading the device.
 
     A column stops once sum_q gains_q * ||r_q|| <= tolerance * ||b||, whatever the others do.
-    `shifts` and `gains` broadcast to (..., Q); `tolerance` and `floor` are numbers.
+    `shifts` and `gains` broadcast to (..., Q); `tolerance` and `floor` to (...).
     """
 
     def __init__(
@@ -98,8 +98,8 @@ class ShiftedSolver:
         rhs: Tensor,
         shifts: Tensor,
         gains: Tensor,
-        tolerance: float,
-        floor: float = 0.0,
+        tolerance: Tensor | float,
+        floor: Tensor | float = 0.0,
         step: Callable[..., None] = minres_step,
     ) -> None:
         self._shape, self._step = rhs.shape, step
@@ -111,7 +111,8 @@ class ShiftedSolver:
         rotations[..., COSINE] = rotations[..., OLDER_COSINE] = 1
         rotations[..., RESIDUAL] = self._norms[:, None] > 0
         status = rhs.new_zeros(len(rhs), 6)
-        status[:, PIVOT], status[:, FLOOR], status[:, TOLERANCE] = 1, floor, tolerance
+        shaped = status.view(*self._shape[:-1], 6)
+        shaped[..., PIVOT], shaped[..., FLOOR], shaped[..., TOLERANCE] = 1, floor, tolerance
         status[:, ERROR] = gains.sum(-1) * (self._norms > 0)
         current = (rhs * reciprocal_or_zero(self._norms)[:, None]).contiguous()
         vectors = self._allocate(current, count)
@@ -131,18 +132,19 @@ class ShiftedSolver:
         current, previous, direction, older_direction, *rest = self.state
         self.state = State(previous, current, older_direction, direction, *rest)
 
-    def progress(self) -> Tensor:
-        """Whether any column runs on, whether any fell below the floor, the largest error, and `_inverse_size`."""
-        status = self.state.status
-        running, below = is_running(status).any(), ~(status[:, PIVOT] > 0).all()
-        return torch.stack(
-            [running.to(status.dtype), below.to(status.dtype), status[:, ERROR].max(), self._inverse_size()]
-        )
+    def progress(self, groups: int = 1) -> Tensor:
+        """For each of so many equal groups of columns, in a row:
 
-    def _inverse_size(self) -> Tensor:
-        """A guess at how much the first shifted inverse stretches what is left of the residual."""
+        whether any runs on, whether any fell below the floor, the largest error, and the largest `_inverse_sizes`.
+        """
+        status = self.state.status
+        found = [is_running(status), ~(status[:, PIVOT] > 0), status[:, ERROR], self._inverse_sizes()]
+        return torch.stack(found, -1).view(groups, -1, len(found)).amax(1)
+
+    def _inverse_sizes(self) -> Tensor:
+        """A guess at how much the first shifted inverse stretches what is left of each residual."""
         solved = 1 - self.state.rotations[:, 0, RESIDUAL].square()  # the share of b that the solution accounts for
-        return 3 * (torch.linalg.vector_norm(self.state.solution[:, 0], dim=-1) * reciprocal_or_zero(solved)).max()
+        return 3 * torch.linalg.vector_norm(self.state.solution[:, 0], dim=-1) * reciprocal_or_zero(solved)
 
     def solutions(self) -> Tensor:
         """(..., Q, n). This ends the solve."""

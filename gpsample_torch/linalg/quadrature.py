@@ -1,7 +1,8 @@
 """The Jacobi-elliptic rule  x^(-1/2) ~ sum_q w_q / (x + t_q)  on an interval [lo, hi]."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,19 +40,28 @@ def points_needed(lo: float, hi: float, error: float) -> int:
     return max(1, math.ceil(math.log1p(4 / max(error, 1e-16)) * real / (2 * math.pi * imaginary)))
 
 
-def quadrature(lo: float, hi: float, points: int, device: torch.device) -> Quadrature:
-    """The midpoint rule in z, after substituting t = lo * sc(z)^2 in the Stieltjes integral.
+def quadratures(rules: Sequence[tuple[float, float, int]], device: torch.device) -> tuple[Tensor, Tensor, list[float]]:
+    """For each (lo, hi, points), the midpoint rule in z, after substituting t = lo * sc(z)^2 in the Stieltjes integral.
 
-    dn and cs are summed from their poles, as hyperbolic series. Those work from lo/hi itself, which
-    the elliptic parameter 1 - lo/hi would round away.
+    Shifts and weights are (B, Q), and a shorter rule repeats its last shift with no weight. dn and cs are summed from
+    their poles, as hyperbolic series. Those work from lo/hi itself, which the parameter 1 - lo/hi would round away.
     """
-    real, imaginary = _quarter_periods(lo, hi)
-    rate = math.pi / (2 * imaginary)
-    nodes = (torch.arange(points, dtype=torch.float64, device=device) + 0.5) / points
-    periods = torch.arange(-_PERIODS, _PERIODS + 1, dtype=torch.float64, device=device)
-    arguments = (nodes[:, None] - 2 * periods) * (rate * real)
-    dn = rate * arguments.cosh().reciprocal().sum(-1)
-    sc_squared = (rate * arguments.sinh().reciprocal().sum(-1)) ** -2
-    weights = 2 * real * math.sqrt(lo) / (math.pi * points) * dn * (1 + sc_squared)
-    decay = 2 * math.pi * points * imaginary / real
-    return Quadrature(lo * sc_squared, weights, 4 * math.exp(-decay) / -math.expm1(-decay) + _NODE_ROUNDING)
+    table, errors = [], []
+    for lo, hi, points in rules:
+        real, imaginary = _quarter_periods(lo, hi)
+        rate, decay = math.pi / (2 * imaginary), 2 * math.pi * points * imaginary / real
+        table.append((lo, points, rate, rate * real, 2 * real * math.sqrt(lo) / (math.pi * points)))
+        errors.append(4 * math.exp(-decay) / -math.expm1(-decay) + _NODE_ROUNDING)
+    options: dict[str, Any] = {"dtype": torch.float64, "device": device}
+    lows, counts, rates, steps, gains = torch.tensor(table, **options).split(1, 1)
+    places = torch.arange(max(points for *_, points in rules), **options)
+    nodes = (places.minimum(counts - 1) + 0.5) / counts
+    arguments = (nodes[..., None] - 2 * torch.arange(-_PERIODS, _PERIODS + 1, **options)) * steps[..., None]
+    dn = rates * arguments.cosh().reciprocal().sum(-1)
+    sc_squared = (rates * arguments.sinh().reciprocal().sum(-1)) ** -2
+    return lows * sc_squared, gains * dn * (1 + sc_squared) * (places < counts), errors
+
+
+def quadrature(lo: float, hi: float, points: int, device: torch.device) -> Quadrature:
+    shifts, weights, errors = quadratures([(lo, hi, points)], device)
+    return Quadrature(shifts[0], weights[0], errors[0])

@@ -2,23 +2,27 @@
 
 import bisect
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..certificate.ledger import Ledger
+from ..certificate.record import worst
 from ..certificate.rounding import summation_error
-from ..certificate.terms import Term
 from ..checks import check_optional_counts
 from ..factors.decay import predicted_rank
 from ..factors.partial_cholesky import PartialCholesky
+from ..factors.stacked_cholesky import StackedCholesky
 from ..planning.costs import Cost, chunk_memory, factor_seconds, nominal_seconds
 from ..planning.method import Candidate, Gradients, Method, Outcome, Route
 from ..planning.planner import NEAR_TIE
-from ..planning.probes import Probes
+from ..planning.probes import Probes, negligible_trace
 from ..planning.problem import Problem
+from ..planning.stack import Stack
 from ..runtime import memory
+from ..runtime.decisions import Decisions
 from ..runtime.progress import progress_bar
 from .noise import noise_gradient
 
@@ -29,8 +33,11 @@ _MOST_SAMPLED = 2048  # points, for a look at their eigenvalues
 _EIGENVALUE_FLOPS = 6  # times the size cubed, at the rate of a matrix product
 _RETRIES = 3  # where rounding takes more than its share, each quarters the trace
 # Beyond this rank the account of rounding costs as much as the factor, so a second one is worth avoiding. It is
-# foreseen from one point in so many, and allowed to grow by this factor with the last pivots.
+# foreseen from one point in so many, and allowed to grow by this factor with the last pivots. Nor does such a
+# factor gain from a stack.
 _COSTLY_RANK, _SAMPLED_EVERY, _GROWTH = 1024, 32, 1.3
+# Base samples for the pivots that a later prior, prepared like this one, may add: a share of the rank, and a few more.
+_SPARE_SHARE, _SPARE_PLACES = 0.25, 8
 # Early extrapolations run high, so a rank is refused ahead only past this one, and if it is this far out of reach.
 _TRUSTED_RANK, _CLEARLY_BEYOND = 512, 8
 
@@ -42,17 +49,21 @@ def _cost(problem: Problem, rank: float) -> Cost:
     return Cost(seconds, 8 * (size + rank**2) + max(copy, chunk_memory(covariance, 2, size)))
 
 
-def _rounding(problem: Problem, rank: int, amplification: float) -> Term:
-    """It moves the remainder by at most error * amplification, in weighted trace and in Frobenius norm."""
+def _fixed(problem: Problem, rank: int, amplification: float) -> Ledger:
+    """With the rounding. It moves the remainder by at most error * amplification, in weighted trace and in norm."""
     summary = problem.summary
     moved = problem.promise.remainder("rounding", summary, (summary.peak_error + summation_error(rank)) * amplification)
-    return moved._replace(tv=3 * moved.tv, rms=math.sqrt(math.sqrt(rank) * moved.nuclear))
+    return problem.ledger.plus(moved._replace(tv=3 * moved.tv, rms=math.sqrt(math.sqrt(rank) * moved.nuclear)))
+
+
+def _with_truncation(problem: Problem, fixed: Ledger, trace: float) -> Ledger:
+    return fixed.plus(problem.promise.remainder("truncation", problem.summary, trace))
 
 
 def _least_ledger(problem: Problem) -> Ledger:
     """What any factor would pay: the amplification is at least the weighted trace."""
     trace = (problem.covariance.variances * problem.promise.weights(problem.noise)).sum()
-    return problem.ledger.plus(_rounding(problem, 0, problem.covariance.read(trace)))
+    return _fixed(problem, 0, problem.covariance.read(trace))
 
 
 def _cannot_win(probes: Probes, rival: float) -> bool:
@@ -108,28 +119,66 @@ class LowRank(Method):
         probes.notes.insert(0, f"rank {probes.factor.rank} leaves {left:.3g} times the trace allowed")
         return [self._offer(probes)]
 
+    def _limit(self, problem: Problem, decisions: Decisions) -> int:
+        covariance, n = problem.covariance, problem.covariance.n
+        if decisions.repeating:
+            return min(self.max_rank or n, decisions.earlier["places"])
+        fitting = n if n <= _ALWAYS_FITS else covariance.free_memory() / 2 / (8 * covariance.points_held)
+        return int(min(self.max_rank or fitting, n))
+
     def set_up(self, problem: Problem, probes: Probes) -> Route:
-        covariance, n, least = problem.covariance, problem.covariance.n, _least_ledger(problem)
-        if not least.holds:
+        if not (least := _least_ledger(problem)).holds:
             raise least.rounding_refusal("the low-rank method")
-        limit = self.max_rank or (
-            n if n <= _ALWAYS_FITS else covariance.free_memory() / 2 / (8 * covariance.points_held)
+        factor, decisions = probes.factor_so_far(), probes.decisions
+        if decisions.repeating:
+            factor.adopt(decisions.earlier["pivots"])
+        ledger = _Growth(problem, factor, self._limit(problem, decisions)).until_certified(probes.negligible_trace)
+        decisions.record("pivots", factor.pivots)
+        return LowRankRoute(problem, factor, [problem], [ledger], decisions)
+
+    def stacks(self, probes: Probes) -> bool:
+        """Unless it is named, planning has grown the factor already."""
+        return probes.problem.named
+
+    def set_up_stack(self, stack: Stack) -> Route:
+        problem, items, decisions = stack
+        weights, errors = items[0].promise.weights(problem.noise), [item.summary.peak_error for item in items]
+        factor = StackedCholesky(problem.covariance, weights, errors, [0.0] * len(items))
+        if decisions.repeating:
+            factor.adopt(*decisions.earlier["pivots"])
+        limit = (
+            self._limit(items[0], decisions)
+            if decisions.repeating
+            else min(self.max_rank or math.inf, problem.covariance.n, _COSTLY_RANK)
         )
-        return LowRankRoute(problem, probes.factor_so_far(), probes.negligible_trace, int(min(limit, n)))
-
-
-class LowRankRoute(Route):
-    def __init__(self, problem: Problem, factor: PartialCholesky, target: float, limit: int) -> None:
-        self.problem, self._factor, summary = problem, factor, problem.summary
+        limits, targets = [int(limit)] * len(items), [negligible_trace(item) for item in items]
         for _ in range(_RETRIES):
-            self._grow(target, limit)
+            while factor.grow(limits, targets):
+                pass
+            states = zip(items, factor.ranks, factor.amplification(), factor.traces, strict=True)
+            ledgers = [_with_truncation(item, _fixed(item, rank, size), trace) for item, rank, size, trace in states]
+            if not (missed := [index for index, ledger in enumerate(ledgers) if not ledger.holds]):
+                decisions.record("pivots", (factor.pivots, factor.ranks))
+                return LowRankRoute(problem, factor, items, ledgers, decisions)
+            for index in missed:
+                targets[index] = factor.traces[index] / 4
+        raise ledgers[missed[0]].refusal("the low-rank method", f"it stopped at rank {factor.ranks[missed[0]]}")
+
+
+class _Growth:
+    """Of one item's factor, up to a rank of `limit`."""
+
+    def __init__(self, problem: Problem, factor: PartialCholesky, limit: int) -> None:
+        self.problem, self._factor, self._limit = problem, factor, limit
+
+    def until_certified(self, target: float) -> Ledger:
+        problem, factor, limit = self.problem, self._factor, self._limit
+        for _ in range(_RETRIES):
+            self._grow(target)
             if factor.rank > _COSTLY_RANK:
-                self._grow(self._leaving_room_for_rounding(target), limit)
-            fixed = problem.ledger.plus(_rounding(problem, factor.rank, factor.amplification()))
-            ledger, target = (
-                fixed.plus(problem.promise.remainder("truncation", summary, factor.trace)),
-                factor.trace / 4,
-            )
+                self._grow(self._leaving_room_for_rounding(target))
+            fixed = _fixed(problem, factor.rank, factor.amplification())
+            ledger, target = _with_truncation(problem, fixed, factor.trace), factor.trace / 4
             if ledger.holds or not fixed.holds or factor.exhausted or factor.rank >= limit:
                 break
         if not ledger.holds and fixed.holds and factor.rank >= limit and not factor.exhausted:
@@ -137,23 +186,17 @@ class LowRankRoute(Route):
             raise ledger.refusal("the low-rank method", f"it stopped at its limit of rank {limit}; {remedy}")
         if not ledger.holds:
             raise ledger.rounding_refusal("the low-rank method")
-        self._noisy, self.ledgers = summary.largest_noise > 0, [ledger]
-        self.base_size = factor.rank + summary.n * self._noisy
-        self.largest_deviation = math.sqrt(summary.largest_variance)
-        self._certificate = ledger.certificate(
-            method="lowrank", backend=problem.covariance.backend.name, rank=factor.rank
-        )
+        return ledger
 
     def _leaving_room_for_rounding(self, target: float) -> float:
         """A trace that the full account is likely to accept, by a sample of the points."""
         problem, factor = self.problem, self._factor
-        fixed = problem.ledger.plus(_rounding(problem, factor.rank, _GROWTH * factor.amplification(_SAMPLED_EVERY)))
+        fixed = _fixed(problem, factor.rank, _GROWTH * factor.amplification(_SAMPLED_EVERY))
         traces = (target * 0.8**step for step in range(7))
-        fits = (t for t in traces if fixed.plus(problem.promise.remainder("truncation", problem.summary, t)).holds)
-        return next(fits, target)
+        return next((trace for trace in traces if _with_truncation(problem, fixed, trace).holds), target)
 
-    def _grow(self, target: float, limit: int) -> None:
-        factor, covariance, n = self._factor, self.problem.covariance, self.problem.covariance.n
+    def _grow(self, target: float) -> None:
+        factor, covariance, n, limit = self._factor, self.problem.covariance, self.problem.covariance.n, self._limit
         with progress_bar(covariance.progress, "low-rank factor") as report:
             while factor.trace > target and factor.rank < limit and not factor.exhausted:
                 factor.reserve_ahead(limit)
@@ -167,19 +210,37 @@ class LowRankRoute(Route):
                         8 * n * expected, covariance.device, purpose, self.problem.advice('use method="auto" or "ciq"')
                     )
 
+
+class LowRankRoute(Route):
+    """For one item or a stack. Its base samples are v if there is noise, and then z, with spare places at the end."""
+
+    def __init__(
+        self, problem: Problem, factor: PartialCholesky | StackedCholesky, items: Sequence[Problem],
+        ledgers: list[Ledger], decisions: Decisions,
+    ) -> None:  # fmt: skip
+        self.problem, self._factor, self.ledgers, n = problem, factor, ledgers, problem.covariance.n
+        self._white = n * (items[0].summary.largest_noise > 0)
+        places = decisions.make("places", lambda: min(n, int((1 + _SPARE_SHARE) * factor.rank) + _SPARE_PLACES))
+        self.base_size, self._own = self._white + places, slice(self._white, self._white + factor.rank)
+        self.largest_deviation = math.sqrt(max(item.summary.largest_variance for item in items))
+        how = {"method": "lowrank", "backend": problem.covariance.backend.name, "rank": factor.rank}
+        self._certificate = worst([ledger.certificate(**how) for ledger in ledgers])
+
     def draw(self, base: Tensor, keep: bool) -> Outcome:
-        factor, noise = self._factor, self.problem.noise
-        coefficients, white = base[0, :, : factor.rank], base[0, :, factor.rank :]
-        values = factor.expand(coefficients)
-        if self._noisy:
+        factor, noise = self._factor, self.problem.noise[:, None]
+        items = 0 if isinstance(factor, PartialCholesky) else slice(None)
+        white, coefficients = base[..., : self._white], base[items, :, self._own]
+        values = factor.expand(coefficients).view(*base.shape[:2], -1)
+        if self._white:
             values.addcmul_(white, noise.sqrt())
 
         def pullback(cotangent: Tensor, everything: bool) -> Gradients:
-            cotangent = cotangent[0]
-            by_base = torch.cat([factor.project(cotangent), (cotangent * noise.sqrt())[:, : white.shape[1]]], -1)[None]
+            by_base = torch.zeros_like(base)
+            by_base[..., self._own] = factor.project(cotangent[items])
+            by_base[..., : self._white] = (cotangent * noise.sqrt())[..., : self._white]
             if not everything:
                 return Gradients(by_base)
-            by_noise = noise_gradient(noise, cotangent, white) if self._noisy else torch.zeros_like(noise)
-            return Gradients(by_base, by_noise, factor.gradients(cotangent, coefficients))
+            by_noise = noise_gradient(noise, cotangent, white) if self._white else torch.zeros_like(noise)
+            return Gradients(by_base, by_noise[:, 0], factor.gradients(cotangent[items], coefficients))
 
-        return Outcome(values[None], self._certificate, pullback)
+        return Outcome(values, self._certificate, pullback)

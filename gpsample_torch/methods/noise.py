@@ -6,4 +6,4 @@ from torch import Tensor
 
 def noise_gradient(noise: Tensor, cotangent: Tensor, white: Tensor) -> Tensor:
     """Of sum(cotangent * sqrt(noise) * white), taken as 0 where the noise is."""
-    return (cotangent * white).sum(0, keepdim=True) * torch.where(noise > 0, 0.5 * noise.rsqrt(), 0)
+    return (cotangent * white).sum(-2, keepdim=True) * torch.where(noise > 0, 0.5 * noise.rsqrt(), 0)

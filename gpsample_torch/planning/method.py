@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from ..runtime.host_memory import readable
 from .costs import Cost
 from .probes import Probes
 from .problem import Problem
+from .stack import Stack
 
 
 class Gradients(NamedTuple):
@@ -36,7 +37,8 @@ class Route(abc.ABC):
     problem: Problem
     base_size: int
     ledgers: list[Ledger]
-    """One, unless the route takes a batch: then its weakest, for each promise."""
+    """One for each item, unless the route takes the batch whole: then its weakest, for each promise."""
+    origin: "Origin"
     largest_deviation: float = math.inf
     """For a linear route whose factor is known to be finite: a bound on the norm of its rows."""
 
@@ -46,6 +48,11 @@ class Route(abc.ABC):
         return self.problem.noise, *self.problem.covariance.tensors
 
     @property
+    def total_base_size(self) -> int:
+        """With the trend's, which come first."""
+        return self.base_size + (self.problem.trend.rank if self.problem.trend else 0)
+
+    @property
     def variance(self) -> Tensor:
         """Of one item with periodic images, which its covariance knows nothing of."""
         raise NotImplementedError
@@ -53,6 +60,17 @@ class Route(abc.ABC):
     @abc.abstractmethod
     def draw(self, base: Tensor, keep: bool) -> Outcome:
         """From base samples (B, r, base_size) to values (B, r, n). The pullback may be used only with `keep`."""
+
+
+class Origin(NamedTuple):
+    """How a route came about. It is all that `prepare(x, like=prior)` needs."""
+
+    method: "Method"
+    """With every setting."""
+    items: Sequence[int]
+    """Those of the batch that it draws."""
+    takes: Literal["batch", "stack", "item"]
+    decisions: Mapping[str, Any]
 
 
 class ChangeOfCourse(Exception):
@@ -96,7 +114,7 @@ class Method(abc.ABC):
     def set_up(self, problem: Problem, probes: Probes) -> Route:
         """For one item. Raises CertificationError if it cannot keep the problem's promise.
 
-        It may raise ChangeOfCourse if `probes.rival` is not None.
+        It may raise ChangeOfCourse if `probes.rival` is not None. Its discrete choices go through `probes.decisions`.
         """
 
     def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
@@ -110,6 +128,14 @@ class Method(abc.ABC):
     def as_asked(self, probes: Probes) -> list[Candidate]:
         """Itself, with any open settings filled in, for when the user has named it."""
         return [Candidate(self)]
+
+    def stacks(self, probes: Probes) -> bool:
+        """Whether this item, for which it has been chosen, is best set up together with others."""
+        return False
+
+    def set_up_stack(self, stack: Stack) -> Route:
+        """If it raises CertificationError, the items are set up one by one."""
+        raise NotImplementedError
 
     def takes_batch(self, problem: Problem, allowance: float) -> bool:
         """Whether it takes the whole batch, with no planning."""

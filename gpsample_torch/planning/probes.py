@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..covariance.base import Covariance
 from ..factors.partial_cholesky import PartialCholesky
+from ..runtime.decisions import Decisions
 from ..runtime.seeds import Stream, set_up_generator
 from .problem import Problem
 
@@ -52,6 +53,11 @@ class Skipping(NamedTuple):
     """The largest correlation that they drop."""
 
 
+def negligible_trace(problem: Problem) -> float:
+    """A factor that leaves this weighted trace is good enough to draw from."""
+    return problem.promise.trace_allowed(problem.summary, _TRACE_SHARE)
+
+
 def memory_allowance(problem: Problem) -> float:
     """For each item of the batch."""
     covariance = problem.covariance
@@ -61,8 +67,9 @@ def memory_allowance(problem: Problem) -> float:
 
 
 class Probes:
-    def __init__(self, problem: Problem, allowance: float) -> None:
+    def __init__(self, problem: Problem, allowance: float, decisions: Decisions | None = None) -> None:
         self.problem, self.covariance, self.allowance = problem, problem.covariance, allowance
+        self.decisions = decisions or Decisions()
         self.notes: list[str] = []
         """What was found, for `explain`."""
         self.pivots: Tensor | None = None
@@ -82,8 +89,7 @@ class Probes:
 
     @property
     def negligible_trace(self) -> float:
-        """A factor that leaves this weighted trace is good enough to draw from."""
-        return self.problem.promise.trace_allowed(self.problem.summary, _TRACE_SHARE)
+        return negligible_trace(self.problem)
 
     def _empty_factor(self) -> PartialCholesky:
         weights = self.problem.promise.weights(self.problem.noise[0])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -54,15 +54,36 @@ class Problem:
     """Whether a draw must take just n base samples. It then has a 2-norm error bound, but no TV bound."""
     layout: Nodes | Tensor | None = None
     """A grid's nodes, or the points (B, n, d) as they were given, if they may turn out to be a grid's."""
+    known: dict[str, float] | None = None
+    """An item's numbers, if they were read with those of the others."""
 
-    def item(self, index: int) -> "Problem":
-        means = None if self.largest_means is None else self.largest_means[index, None]
-        covariance, noise = self.covariance.item(index), self.noise[index, None]
-        trend = self.trend and Trend(*(field[index, None] for field in self.trend))
-        layout = self.layout[index, None] if isinstance(self.layout, Tensor) else self.layout
+    def _part(self, covariance: Covariance, items: Tensor | slice, known: dict[str, float] | None = None) -> "Problem":
+        means = None if self.largest_means is None else self.largest_means[items]
+        trend = self.trend and Trend(*(field[items] for field in self.trend))
+        layout = self.layout[items] if isinstance(self.layout, Tensor) else self.layout
         return dataclasses.replace(
-            self, covariance=covariance, noise=noise, largest_means=means, trend=trend, layout=layout
-        )
+            self, covariance=covariance, noise=self.noise[items], largest_means=means, trend=trend, layout=layout,
+            known=known,
+        )  # fmt: skip
+
+    def item(self, index: int, known: dict[str, float] | None = None) -> "Problem":
+        return self._part(self.covariance.item(index), slice(index, index + 1), known)
+
+    def items(self) -> list["Problem"]:
+        """Each on its own, with at most two reads of the device for all."""
+        table = self._read_numbers()
+        items = [self.item(index, known) for index, known in enumerate(table)]
+        if any(jitters := [item.jitter for item in items]):
+            for known, trace in zip(table, self._whitened_traces(jitters), strict=True):
+                known["jittered_trace"] = trace
+        return items
+
+    def some(self, items: Sequence[int]) -> "Problem":
+        """Of a covariance that stacks."""
+        if len(items) == self.covariance.batch:
+            return self
+        indices = torch.tensor(items, device=self.noise.device)
+        return self._part(self.covariance.items(indices), indices)
 
     @torch.no_grad()
     def fingerprint(self) -> list[object]:
@@ -84,7 +105,7 @@ class Problem:
     def with_trend_apart(self) -> "Problem":
         if self.square_root or not (parts := self.covariance.split_trend()):
             return self
-        return dataclasses.replace(self, covariance=parts[0], trend=parts[1])
+        return dataclasses.replace(self, covariance=parts[0], trend=parts[1], known=None)
 
     def insisting_on_tv(self) -> "Problem":
         return dataclasses.replace(self, with_noise=dataclasses.replace(self.with_noise, is_default=False))
@@ -105,24 +126,29 @@ class Problem:
         assert self.trend is not None
         return self.trend.error * ((self.trend.variances / self.noise).sum(-1) / math.tau).sqrt()
 
-    @functools.cached_property
     @torch.no_grad()
-    def _numbers(self) -> dict[str, float]:
-        covariance, own, rounding = self.covariance, self.covariance.variances[0], self.covariance.rounding
-        total = own + self.noise[0]
+    def _read_numbers(self) -> list[dict[str, float]]:
+        covariance, own, noise = self.covariance, self.covariance.variances, self.noise
+        total = own + noise
         numbers = {
-            "lowest": own.min(), "least_noise": self.noise.min(), "largest_noise": self.noise.max(),
-            "variance": total.mean(), "largest_variance": total.max(), "whitened_trace": (own / self.noise).sum(),
-            "offset": self.relative_offsets(total.sum()[None])[0], **{k: v[0] for k, v in rounding._asdict().items()},
+            "lowest": own.amin(-1), "least_noise": noise.amin(-1), "largest_noise": noise.amax(-1),
+            "variance": total.mean(-1), "largest_variance": total.amax(-1), "whitened_trace": (own / noise).sum(-1),
+            "offset": self.relative_offsets(total.sum(-1)), **covariance.rounding._asdict(),
         }  # fmt: skip
         if self.trend is not None:
-            numbers |= {"trend_tv": self.trend_errors()[0], "trend_rms": self.trend.error[0]}
-        read = dict(zip(numbers, covariance.read(torch.stack(list(numbers.values()))), strict=True))
-        if read["lowest"] < 0:
-            raise NotPositiveSemidefiniteError(f"a variance is {read['lowest']:.2g}")
-        if not read["variance"] + read["arithmetic"] + read["moved_entries"] < LARGEST_VARIANCE:
-            raise ValueError(OVERFLOW)
-        return read | {"output": output_error(read["offset"], torch.finfo(self.dtype).eps)}
+            numbers |= {"trend_tv": self.trend_errors(), "trend_rms": self.trend.error}
+        table = [dict(zip(numbers, row, strict=True)) for row in covariance.read(torch.stack([*numbers.values()], 1))]
+        for read in table:
+            if read["lowest"] < 0:
+                raise NotPositiveSemidefiniteError(f"a variance is {read['lowest']:.2g}")
+            if not read["variance"] + read["arithmetic"] + read["moved_entries"] < LARGEST_VARIANCE:
+                raise ValueError(OVERFLOW)
+            read["output"] = output_error(read["offset"], torch.finfo(self.dtype).eps)
+        return table
+
+    @functools.cached_property
+    def _numbers(self) -> dict[str, float]:
+        return self.known or self._read_numbers()[0]
 
     @functools.cached_property
     def promise(self) -> Promise:
@@ -139,14 +165,25 @@ class Problem:
     def has_tiny_noise(self) -> bool:
         return self.summary.least_noise <= _TINY_NOISE * self.summary.variance
 
-    @functools.cached_property
+    @property
+    def jitter(self) -> float:
+        needed = self.covariance.n * (
+            _SOLVER_HEADROOM * summation_error(self.covariance.n) + self._numbers["arithmetic"]
+        )
+        return max(self._numbers["variance"], SMALLEST_VARIANCE) * self.promise.relative_jitter(needed)
+
     @torch.no_grad()
+    def _whitened_traces(self, jitters: list[float]) -> list[float]:
+        noise = self.noise + self.noise.new_tensor(jitters)[:, None]
+        return self.covariance.read((self.covariance.variances / noise).sum(-1))
+
+    @functools.cached_property
     def summary(self) -> Summary:
-        numbers, n = self._numbers, self.covariance.n
+        numbers, n, jitter = self._numbers, self.covariance.n, self.jitter
         variance, trace = max(numbers["variance"], SMALLEST_VARIANCE), numbers["whitened_trace"]
-        needed = n * (_SOLVER_HEADROOM * summation_error(n) + numbers["arithmetic"])
-        if jitter := variance * self.promise.relative_jitter(needed):
-            trace = self.covariance.read((self.covariance.variances / (self.noise + jitter)).sum())
+        if jitter:
+            is_known = "jittered_trace" in numbers and not self.noise_as_jitter
+            trace = numbers["jittered_trace"] if is_known else self._whitened_traces([jitter])[0]
         return Summary(
             n, numbers["least_noise"], numbers["largest_noise"], variance=variance, entry_error=numbers["arithmetic"],
             peak_error=numbers["peak"], largest_variance=numbers["largest_variance"], whitened_trace=trace,

@@ -2,17 +2,22 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import torch
 
 from ..certificate import CertificationError, NotPositiveSemidefiniteError
 from ..certificate.errors import RoundingError
 from ..checks import Inspection
-from .method import ChangeOfCourse, Choice, Method, Selection
+from ..runtime.decisions import Decisions
+from .method import Candidate, ChangeOfCourse, Choice, Method, Origin, Route, Selection
 from .planner import Plan, make_plan
 from .probes import Probes, memory_allowance
 from .problem import Problem
+from .stack import Kind, Stack, kind_of, may_stack
 
 # Below this batch * n^3, checking the input together with the result wastes little and saves a stall of the GPU.
 _LIGHT_WORK = 1e11
@@ -20,8 +25,28 @@ _LIGHT_WORK = 1e11
 _FAR_GREATER, _NEGLIGIBLE_SECONDS = 5, 0.25
 _DWARFING = 1e4  # times the variance: the rest would lose two digits to the trend's rounding and jitter
 
+Planner = Callable[[Problem], Plan]
 
-def _follow(plan: Plan, longest: float = math.inf) -> Choice:
+
+def _item_route(method: Method, probes: Probes, index: int) -> Route:
+    route = method.set_up(probes.problem, probes)
+    route.origin = Origin(method, [index], "item", probes.decisions.made)
+    return route
+
+
+def _stack_route(method: Method, stack: Stack, indices: Sequence[int]) -> Route:
+    route = method.set_up_stack(stack)
+    route.origin = Origin(method, indices, "stack", stack.decisions.made)
+    return route
+
+
+def _batch_route(method: Method, problem: Problem, inspection: Inspection) -> Choice:
+    choice = method.set_up_batch(problem, inspection)
+    choice.route.origin = Origin(method, range(problem.covariance.batch), "batch", {})
+    return choice
+
+
+def _follow(plan: Plan, index: int, longest: float = math.inf) -> Choice:
     """The best candidate that fits and can certify the item. The plan records any that could not."""
     probes, failures = plan.probes, list[Exception]()
     recoverable: tuple[type[Exception], ...] = (CertificationError, *probes.covariance.recoverable_errors)
@@ -31,9 +56,9 @@ def _follow(plan: Plan, longest: float = math.inf) -> Choice:
             raise RoundingError(f"a TV bound would take {candidate}")
         if not candidate.method.continues_probe:
             probes.drop_factor()
-        probes.rival = plan.rival_of(candidate)
+        probes.rival, probes.decisions = plan.rival_of(candidate), Decisions()
         try:
-            return Choice(candidate.method.set_up(probes.problem, probes), plan.describe(candidate))
+            return Choice(_item_route(candidate.method, probes, index), plan.describe(candidate))
         except ChangeOfCourse as change:
             probes.notes.append(f"{candidate} was tried, but {change}")
             failed = False
@@ -46,28 +71,60 @@ def _follow(plan: Plan, longest: float = math.inf) -> Choice:
     raise next((failure for failure in failures if isinstance(failure, RoundingError)), failures[0])
 
 
-def _plan(problem: Problem, selection: Selection, allowance: float, notes: list[str]) -> Plan:
+def _plan(selection: Selection, allowance: float, notes: list[str], problem: Problem) -> Plan:
     probes = Probes(problem, allowance)
     probes.notes += notes
     return make_plan(selection, probes)
 
 
+def _insisting(problem: Problem) -> Problem:
+    return problem.insisting_on_tv() if problem.may_give_up_tv else problem
+
+
 @torch.no_grad()
-def _route_item(problem: Problem, selection: Selection, allowance: float, notes: list[str]) -> Choice:
+def _route_item(problem: Problem, index: int, plan_for: Planner, first: Plan | None = None) -> Choice:
     """A default `tv` yields to the RMS promise where rounding puts it out of reach, or a tiny noise makes it costly."""
     if not problem.may_give_up_tv:
-        return _follow(_plan(problem, selection, allowance, notes))
+        return _follow(first or plan_for(problem), index)
     as_jitter, fallback, longest = dataclasses.replace(problem, noise_as_jitter=True), None, math.inf
-    if problem.has_tiny_noise and not selection.asked:
-        fallback = _plan(as_jitter, selection, allowance, notes)
+    if problem.has_tiny_noise and not problem.named:
+        fallback = plan_for(as_jitter)
         cost = fallback.candidates[0].cost
         longest = max(_FAR_GREATER * cost.seconds, _NEGLIGIBLE_SECONDS) if cost else math.inf
     try:
-        return _follow(_plan(problem.insisting_on_tv(), selection, allowance, notes), longest)
+        return _follow(first or plan_for(problem.insisting_on_tv()), index, longest)
     except RoundingError as error:
         reason = f"\n  tv was given up: {error}"
-    choice = _follow(fallback or _plan(as_jitter, selection, allowance, notes))
+    choice = _follow(fallback or plan_for(as_jitter), index)
     return choice._replace(reason=choice.reason + reason)
+
+
+def _route_stack(problem: Problem, items: dict[int, Problem], method: Method, reason: str) -> Choice | None:
+    """None, if it cannot be certified or does not fit."""
+    stack = Stack(problem.some(list(items)), list(items.values()), Decisions())
+    recoverable: tuple[type[Exception], ...] = (CertificationError, *problem.covariance.recoverable_errors)
+    with torch.no_grad(), contextlib.suppress(*recoverable):
+        return Choice(_stack_route(method, stack, list(items)), reason)
+    return None
+
+
+def _route_items(problem: Problem, plan_for: Planner) -> list[Choice]:
+    """Each is planned alone. Those for which the same settings are best may then be set up together."""
+    choices, stacks, reasons = list[Choice](), defaultdict[tuple[Method, Kind], dict[int, Problem]](dict), {}
+    for index, item in enumerate(problem.items()):
+        with torch.no_grad():
+            plan = plan_for(_insisting(item)) if may_stack(problem, item) else None
+        if plan and (best := plan.candidates[0]).method.stacks(plan.probes):
+            key = best.method, kind_of(item)
+            stacks[key][index], reasons[key] = item, plan.describe(best)
+        else:
+            choices.append(_route_item(item, index, plan_for, plan))
+    for key, items in stacks.items():
+        if stacked := _route_stack(problem, items, key[0], reasons[key]):
+            choices.append(stacked)
+        else:
+            choices += [_route_item(item, index, plan_for) for index, item in items.items()]
+    return sorted(choices, key=lambda choice: choice.route.origin.items[0])
 
 
 def _dwarfs_the_rest(problem: Problem) -> bool:
@@ -83,12 +140,12 @@ def _route_batch(problem: Problem, method: Method, inspection: Inspection) -> Ch
     with torch.no_grad():
         if apart is not problem and not _dwarfs_the_rest(apart):
             with contextlib.suppress(RoundingError):
-                return method.set_up_batch(problem.insisting_on_tv(), inspection)
-        return method.set_up_batch(apart, inspection)
+                return _batch_route(method, problem.insisting_on_tv(), inspection)
+        return _batch_route(method, apart, inspection)
 
 
 def prepare_routes(problem: Problem, selection: Selection, inspection: Inspection) -> list[Choice]:
-    """Routes that cover the batch in order.
+    """Routes that cover the batch.
 
     Unless some method takes the batch whole, each item is planned alone, so that no item affects another.
     """
@@ -106,5 +163,44 @@ def prepare_routes(problem: Problem, selection: Selection, inspection: Inspectio
             notes.append(f"{type(method).__name__} was tried on the whole batch, but {error}")
             selection = selection._replace(methods=tuple(other for other in selection.methods if other is not method))
     inspection.run_checks()
-    items = (problem.item(index).with_trend_apart() for index in range(covariance.batch))  # these keep their graph
-    return [_route_item(item, selection, allowance, notes) for item in items]
+    return _route_items(problem.with_trend_apart(), functools.partial(_plan, selection, allowance, notes))
+
+
+def _repeat(earlier: Route, problem: Problem, items: list[Problem], allowance: float) -> Route:
+    method, indices, takes, made = earlier.origin
+    own = [items[index] for index in indices]
+    own = [dataclasses.replace(item, noise_as_jitter=True) for item in own] if earlier.problem.noise_as_jitter else own
+    if len(set(map(kind_of, own))) > 1 or own[0].promise.argument != earlier.ledgers[0].promise.argument:
+        raise CertificationError("an item has noise where it had none, or the reverse")
+    if takes == "stack" and not problem.covariance.stacks:
+        raise CertificationError("it sets up several items at once, which this kernel or these settings rule out")
+    stack = Stack(problem.some(indices), own, Decisions(made)) if takes == "stack" else None
+    with torch.no_grad():
+        if stack:
+            return _stack_route(method, stack, indices)
+        return _item_route(method, Probes(own[0], allowance, Decisions(made)), indices[0])
+
+
+def _repeat_all(problem: Problem, earlier: Sequence[Route], inspection: Inspection) -> list[Route]:
+    first = earlier[0]
+    problem = problem.with_trend_apart() if first.problem.trend else problem
+    if first.origin.takes == "batch":
+        with torch.no_grad():
+            return [_batch_route(first.origin.method, problem, inspection).route]
+    inspection.run_checks()
+    items, allowance = problem.items(), memory_allowance(problem)
+    return [_repeat(route, problem, items, allowance) for route in earlier]
+
+
+def repeat_routes(problem: Problem, choices: Sequence[Choice], inspection: Inspection) -> list[Choice]:
+    """The routes of a similar problem once more, with their decisions and base samples, and certified afresh."""
+    earlier = [choice.route for choice in choices]
+    try:
+        routes = _repeat_all(problem, earlier, inspection)
+        if [route.total_base_size for route in routes] != [route.total_base_size for route in earlier]:
+            raise CertificationError("it would need other base samples")
+    except CertificationError as error:
+        raise CertificationError(
+            f"the plan of the prior given as like= cannot certify this problem: prepare it without like= ({error})"
+        ) from error
+    return [Choice(route, f"{Candidate(route.origin.method)}, as in the prior given as like=") for route in routes]

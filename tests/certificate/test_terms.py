@@ -200,8 +200,9 @@ def nearly_white(method):
 def test_the_solvers_term_covers_a_residual_at_the_threshold(monkeypatch):
     def barely(self, rhs, *_):
         matrix = self.whitened.times(torch.eye(rhs.shape[-1], dtype=rhs.dtype))
-        systems = matrix + (self.rule.shifts - self.split)[:, None, None] * torch.eye(len(matrix))
-        return torch.einsum("qij,rj->rqi", systems.inverse(), rhs) * (1 + 0.99 * self.tolerance / self.gains.sum())
+        systems = matrix + (self.shifts - self.splits).view(-1, 1, 1) * torch.eye(len(matrix))
+        excess = 0.99 * self.targets[0].tolerance / self.gains.sum()
+        return torch.einsum("qij,brj->brqi", systems.inverse(), rhs) * (1 + excess)
 
     monkeypatch.setattr(shifted.ShiftedSystems, "solve", barely)
     monkeypatch.setattr(shifted, "_REFINEMENTS", 0)
@@ -218,7 +219,7 @@ def test_quadrature():
 
 def test_cancellation():
     prior, _ = nearly_white(CIQ("none", quadrature_points=8))
-    error = 2 * 10 * U * prior._routes[0].route._systems.rule.weights.sum().item()
+    error = 2 * 10 * U * prior._routes[0].route._systems.weights.sum().item()
     assert cost(prior, "cancellation") == pytest.approx((error * math.sqrt(40 / math.pi), error), rel=1e-3, abs=0)
 
 
@@ -251,9 +252,9 @@ def test_long_sums_count_in_the_entry_error(declare):
 def test_the_spectrum_holds_for_every_matrix_within_the_rounding(declare):
     declare(arithmetic=1e-3)
     prior = GPPriorSampler("rbf", 1.0, outputscale=1e-6, tv=0.5, method=PLAIN).prepare(line(50))
-    systems, moved = prior._routes[0].route._systems, 50 * 1e-3  # in one product, and the other way in the next
-    assert systems.split + systems.floor <= (1 - moved) / (1 + moved)
-    assert systems.ceiling >= (1 + moved) / (1 - moved)
+    (target,), moved = prior._routes[0].route._systems.targets, 50 * 1e-3  # in one product, and back in the next
+    assert target.split + target.floor <= (1 - moved) / (1 + moved)
+    assert target.ceiling >= (1 + moved) / (1 - moved)
 
 
 def test_nystroms_ridge_outweighs_the_rounding(declare, monkeypatch):

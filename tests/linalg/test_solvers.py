@@ -52,7 +52,7 @@ def test_the_recurrence_knows_its_residual(solver_class):
     solver = solver_class(b, shifts, gains, 0.0)
     for _ in range(12):
         solver.advance(lambda v: v @ a)
-    claimed, x = solver.progress()[2], solver.solutions()
+    claimed, x = solver.progress()[0, 2], solver.solutions()
     actual = (b[:, None] - x @ a - shifts[:, None] * x).norm(dim=-1) @ gains / b.norm(dim=-1)
     torch.testing.assert_close(claimed, actual.max())
 

@@ -1,6 +1,6 @@
 """Each route's covariance, read off with basis vectors, against its certificate."""
 
-import dataclasses
+import copy
 
 import pytest
 import torch
@@ -90,7 +90,9 @@ def test_the_check_fails_on_a_wrong_sampler(fault, monkeypatch):
         confirm = shifted.ShiftedSystems.solve_and_confirm
 
         def lenient(self, *rest):
-            return *confirm(dataclasses.replace(self, tolerance=300 * self.tolerance), *rest)[:2], 0
+            loose = copy.copy(self)
+            loose.targets = [target._replace(tolerance=300 * target.tolerance) for target in self.targets]
+            return *confirm(loose, *rest)[:2], [0]
 
         monkeypatch.setattr(shifted.ShiftedSystems, "solve_and_confirm", lenient)
     prior, covariance = workload("smooth", 150, "cpu", method=method)
@@ -98,7 +100,7 @@ def test_the_check_fails_on_a_wrong_sampler(fault, monkeypatch):
     wrong = {
         "scaled": 1.002 * root,
         "split dropped": root[:, :150],
-        "low rank cut": root * (torch.arange(root.shape[1]) != 25),
+        "low rank cut": root * (torch.arange(root.shape[1]) != 150 + 25),
     }
     assert pinsker(wrong.get(fault, root), covariance) > certificate.tv_bound
 
@@ -115,7 +117,7 @@ def test_a_solver_that_lies_is_caught_by_the_true_residual(monkeypatch):
 def test_where_float64_is_slow_the_solver_runs_in_float32(monkeypatch):
     monkeypatch.setattr(profiles, "CPU", profiles.RTX_4090)
     prior, covariance = workload("wide", 200, "cpu", method=CIQ("nystrom", 50, precision="mixed"), tv=1e-5)
-    assert prior._routes[0][0]._systems.precision.eager
+    assert prior._routes[0][0]._systems.targets[0].precision.eager
     assert assert_certified(prior, covariance, tv=1e-5).working_dtype == "float32"
 
 

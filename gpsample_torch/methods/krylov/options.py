@@ -12,10 +12,11 @@ from ...planning.method import Candidate, ChangeOfCourse, Method, Route
 from ...planning.planner import ranked
 from ...planning.probes import Probes
 from ...planning.problem import Problem
+from ...planning.stack import Stack
 from ...preconditioners.whitened import Whitened
 from .convergence import Convergence, Shape
 from .costs import KrylovCosts
-from .route import KrylovRoute
+from .set_up import item_route, stack_route
 from .settings import Settings
 
 _FEWEST_PRODUCTS = 10  # that any draw takes
@@ -58,7 +59,15 @@ class _Krylov(Settings, Method):
     solver: ClassVar[type[ShiftedSolver]]
 
     def set_up(self, problem: Problem, probes: Probes) -> Route:
-        return KrylovRoute(probes, self, self.solver, functools.partial(self._try_out, probes))
+        return item_route(probes, self, self.solver, functools.partial(self._try_out, probes))
+
+    def stacks(self, probes: Probes) -> bool:
+        """On a CPU, a choice of the planner's gains more from its trial than from fewer calls."""
+        suits = probes.problem.named or probes.covariance.profile.is_gpu
+        return suits and self.preconditioner in ("none", "nystrom")
+
+    def set_up_stack(self, stack: Stack) -> Route:
+        return stack_route(stack, self, self.solver)
 
     def _try_out(self, probes: Probes, whitened: Whitened, single: bool) -> None:
         """Watches the solver's first steps, and changes course if they show that another plan is faster."""
