@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..backends.description import MATERN, RBF, RQ
 from ..linalg import mixture
-from ..linalg.mixture import Mixture
+from ..linalg.mixture import Anchor, Mixture
 
 
 class RadialTerm(NamedTuple):
@@ -21,15 +21,24 @@ class RadialTerm(NamedTuple):
     """RQ's alpha, or a Matérn kernel's order."""
 
     def gaussians(
-        self, dims: int, diameter: float, *, spectral_error: float, entry_error: float, ripple: float = math.inf
-    ) -> Mixture:
+        self, dims: int, diameter: float, *, spectral_error: float, entry_error: float, ripple: float = math.inf,
+        anchor: Anchor | None = None,
+    ) -> Mixture:  # fmt: skip
         """With the longest step that keeps these three, but for rounding. They hold for distances up to `diameter`."""
         if self.kind == RBF:
             found = mixture.gaussian()
         elif self.kind == RQ:
-            found = mixture.rational_quadratic(self.shape, entry_error / (self.weight or 1), diameter)
+            found = mixture.rational_quadratic(self.shape, entry_error / (self.weight or 1), diameter, anchor)
         elif self.kind == MATERN:
-            found = mixture.matern(self.shape, dims, spectral_error, math.inf)._replace(ripple=0.0, tabulated=True)
+            found = mixture.matern(self.shape, dims, spectral_error, math.inf, anchor=anchor)
+            found = found._replace(ripple=0.0, tabulated=True)
         else:
-            found = mixture.matern(self.shape, dims, spectral_error, ripple)
+            found = mixture.matern(self.shape, dims, spectral_error, ripple, anchor=anchor)
         return found.times(self.weight)
+
+    def gaussians_like(self, earlier: Mixture, stretch: float, dims: int, diameter: float) -> tuple[Mixture, int]:
+        """At the earlier ones' scales, for features that are stretched so; and how many more come before those."""
+        place, step = int(earlier.weights.argmax()), math.log(earlier.scales[0] / earlier.scales[-1])
+        anchor = Anchor(step / max(1, len(earlier.scales) - 1), float(earlier.scales[place]) * stretch**2)
+        found = self.gaussians(dims, diameter, spectral_error=math.inf, entry_error=math.inf, anchor=anchor)
+        return found, round(math.log(found.scales[0] / anchor.scale) / anchor.step) - place if anchor.step else 0

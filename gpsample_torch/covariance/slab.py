@@ -78,11 +78,11 @@ class Slab:
     def largest(self, value: Tensor) -> float:
         return -self._team.least(-float(value), value.device)
 
-    def places_among_all(self, own: Tensor) -> tuple[Tensor | None, int]:
-        """Where this rank's distinct, sorted cells stand among those of all ranks, and how many those are."""
+    def among_all(self, own: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The distinct, sorted cells of all ranks, and where this rank's stand among them."""
         if self._team.size == 1:
-            return None, own.shape[1]
+            return own, None
         most = int(self.largest(own.new_full((), own.shape[1])))
         padded = torch.cat([own, own[:, :1].expand(-1, most - own.shape[1])], 1)
-        labels, count = cells.label(self._team.all_gather(padded, most * self._team.size))
-        return labels[most * self._team.rank :][: own.shape[1]].clone(), count
+        everyones, labels = cells.distinct(self._team.all_gather(padded, most * self._team.size))
+        return everyones, labels[most * self._team.rank :][: own.shape[1]].clone()

@@ -22,6 +22,7 @@ _FINEST = 1e-200  # of the scales. The finer Gaussians of a very rough kernel jo
 _LEAST_EXPONENT = -200.0  # far below any tolerance, and clear of subnormal numbers, which are slow
 _DECAY = math.log(2)  # of a Matérn kernel in its features, which is 2^-r times a polynomial
 _LONGEST_STEP, _STEP_RATIO = 0.9, 2 ** (-1 / 16)  # steps come from a list, so that a plan is locally constant
+_PHASES = 2.0**36
 _MATERN_POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, _DECAY], 2.5: [1.0, _DECAY, _DECAY**2 / 3]}
 
 
@@ -30,6 +31,13 @@ class ClosedForm(NamedTuple):
 
     coefficients: Array
     power: int
+
+
+class Anchor(NamedTuple):
+    """Fixes a rule's nodes: they are a step apart in log t, and one is at this scale."""
+
+    step: float
+    scale: float
 
 
 class Mixture(NamedTuple):
@@ -89,11 +97,16 @@ def _ripple(order: float, step: float) -> float:
     return 5 * 4**order * math.exp(loggamma(complex(-order, math.tau / step)).real)
 
 
-def _gamma_logs(shape: float, step: float, lowest: float) -> Array:
-    """Multiples of the step from `lowest` up, over all the y at which u = shape e^y has a gamma weight."""
+def _phase(log: float, step: float) -> float:
+    """Of nodes that pass close by `log`, in steps. It adds to a whole number without rounding."""
+    return round(math.remainder(log / step, 1) * _PHASES) / _PHASES
+
+
+def _gamma_logs(shape: float, step: float, lowest: float, phase: float = 0.0) -> Array:
+    """Nodes a step apart from `lowest` up, over all the y at which u = shape e^y has a gamma weight."""
     spread = -_LAST_LOG_WEIGHT / shape
     low, high = max(lowest, -spread - math.sqrt(2 * spread)), math.log1p(spread + math.sqrt(2 * spread))
-    return step * np.arange(math.floor(low / step), math.ceil(high / step) + 1, dtype=np.float64)
+    return step * (np.arange(math.floor(low / step - phase), math.ceil(high / step - phase) + 1) + phase)
 
 
 def _first_step(shape: float) -> float:
@@ -104,9 +117,11 @@ def gaussian() -> Mixture:
     return Mixture(np.array([0.25 / _DECAY]), np.ones(1), np.zeros(1), closed_form=ClosedForm(np.ones(1), 2))
 
 
-def matern(order: float, dims: int, error: float, ripple: float, finest: float = _FINEST) -> Mixture:
+def matern(
+    order: float, dims: int, error: float, ripple: float, finest: float = _FINEST, anchor: Anchor | None = None
+) -> Mixture:
     """Its weights are scaled to add up to one, which costs the rule's error for the variance too."""
-    step, has_form = _first_step(order), order in _MATERN_POLYNOMIALS
+    step, has_form = anchor.step if anchor else _first_step(order), order in _MATERN_POLYNOMIALS
 
     def rule_error() -> float:
         return 1.01 * (trapezoid_error(order + dims / 2, step) + trapezoid_error(order, step))
@@ -114,7 +129,8 @@ def matern(order: float, dims: int, error: float, ripple: float, finest: float =
     while rule_error() > max(error, LEFT_OUT) or (has_form and _ripple(order, step) > max(ripple, UNIT_ROUNDOFF)):
         step *= _STEP_RATIO
     lowest = math.log(finest / order)
-    logs = _gamma_logs(order, step, lowest)[::-1]
+    phase = _phase(math.log(anchor.scale * _DECAY**2 / order), step) if anchor else 0.0
+    logs = _gamma_logs(order, step, lowest, phase)[::-1]
     weights = np.exp(order * (logs - np.expm1(logs)))
     if logs[-1] <= lowest + step / 2:  # a geometric series, since exp(-u) is 1 from here on
         weights[-1] /= -math.expm1(-order * step)
@@ -135,15 +151,16 @@ def matern_reach(order: float, cutoff: float) -> float:
     return float(((-math.log(cutoff) - order * np.log1p(-(tilts**2))) / tilts).min()) / _DECAY
 
 
-def rational_quadratic(alpha: float, error: float, diameter: float) -> Mixture:
+def rational_quadratic(alpha: float, error: float, diameter: float, anchor: Anchor | None = None) -> Mixture:
     """Its longest scales, of which there is no end, are constant over the points and become one."""
-    step = _first_step(alpha)
+    step = anchor.step if anchor else _first_step(alpha)
     while trapezoid_error(alpha, step) > max(error, LEFT_OUT):
         step *= _STEP_RATIO
     # The nodes are whole steps from zero, so that they do not move with alpha.
     lowest, shift = math.log(LEFT_OUT / 4) - 2 * math.ceil(math.log1p(diameter)), round(math.log(alpha) / step)
     around = _gamma_logs(alpha, step, lowest - step * shift)
-    logs = step * (shift + np.arange(round(around[0] / step) - 1, round(around[-1] / step) + 2))
+    phase = _phase(math.log(0.25 / anchor.scale), step) if anchor else 0.0
+    logs = step * (shift + phase + np.arange(round(around[0] / step) - 1, round(around[-1] / step) + 2))
     nodes, slopes = np.exp(logs), logs - digamma(alpha)
     weights = step * np.exp(alpha * logs - nodes - gammaln(alpha))
     if logs[0] <= lowest:  # a geometric series, since exp(-u) is 1 from here on

@@ -44,7 +44,7 @@ def test_each_term_has_its_formula(name, has_near, noise, monkeypatch):
     prior = GPPriorSampler(noise=noise, method="split", **options).prepare(x)
     (only,), variance, precision = prior._routes[0].route._parts, 1 + noise, N / noise if noise else 0
     plan, jitter = only.plan, prior.draw().certificate.jitter
-    mixture, design = plan.mixture, part.levels_of(plan)
+    mixture, design = plan.mixture, part.design_of(plan).levels
     far, longest, (extent,) = levels.far_errors(design, plan.box.extents), mixture.part(0, plan.first), plan.box.extents
     on_lattices = mixture.part(plan.first, plan.cut)
     moved = 4 * U * ((1 + len(design)) * extent * (on_lattices.weights / (2 * on_lattices.scales)).sum() ** 0.5 + 1)

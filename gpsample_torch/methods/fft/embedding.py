@@ -29,16 +29,23 @@ _LAG_BYTES = 160  # its point, its features and its value, with their temporarie
 class Embedding(Spectrum):
     """Along each axis, the lags are cut where the kernel has died away. Where it has not, they are tapered to zero."""
 
-    def __init__(self, problem: Problem, nodes: Nodes, prices: Prices) -> None:
+    def __init__(
+        self, problem: Problem, nodes: Nodes, prices: Prices, earlier: tuple[list[int], list[int]] | None = None
+    ) -> None:
         self._problem, self._nodes, self._prices, covariance = problem, nodes, prices, problem.covariance
         self._negligible = prices.allowance(prices.entries, 0.1)
         self._extents = [size if wraps else next_fast_len(size, real=True) + 1 for size, wraps in self._sides()]
+        self._extents, self._fixed_reaches = earlier or (self._extents, [])
         self._growing = [True] * len(nodes.shape)
         waves = [2 * size for size in nodes.shape]
         seconds = band_seconds(problem, nodes.shape, waves, [True] * len(waves))
         seconds += nominal_seconds(covariance, entries=4 * math.prod(waves), calls=1000)
         size = (_LAG_BYTES + 8 * problem.draws) * math.prod(waves) + BYTES_PER_NODE * nodes.size
         self.cost = Cost(float(seconds), size)
+
+    @property
+    def layout(self) -> tuple[list[int], list[int]]:
+        return self._extents, [(kept.stop - kept.start) // 2 for kept in self._kept]
 
     def _sides(self) -> Iterator[tuple[int, bool]]:
         return zip(self._nodes.shape, self._nodes.periodic, strict=True)
@@ -70,6 +77,8 @@ class Embedding(Spectrum):
         lags = self._evaluate()
         while self._has_more_images(reaches := self._reaches(lags)):
             lags = self._evaluate()
+        for dim, reach in enumerate(self._fixed_reaches):
+            reaches[dim] = reaches[dim] if self._nodes.periodic[dim] else reach
         self._lags, self._kept, axes = lags.detach(), [], []
         for dim, ((size, wraps), reach, extent) in enumerate(zip(self._sides(), reaches, self._extents, strict=True)):
             self._growing[dim] = reach == extent - 1 and size > 1
@@ -112,7 +121,7 @@ class Embedding(Spectrum):
         return any(axes)
 
     def pad_more(self) -> bool:
-        return self._grow(self._growing)
+        return not self._fixed_reaches and self._grow(self._growing)
 
     def terms(self) -> Iterator[Term]:
         prices, nodes, lags, covariance = self._prices, self._nodes, self._lags, self._problem.covariance

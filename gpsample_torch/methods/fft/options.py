@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ...certificate import CertificationError
 from ...covariance.finding_grids import MOST_AXES
 from ...planning.method import Candidate, Method, Route
 from ...planning.probes import Probes
@@ -29,12 +30,21 @@ def _prices(probes: Probes) -> Prices:
     return Prices(probes.problem, probes.problem.ledger_without_features)
 
 
+def _form(problem: Problem, kind: type[Spectrum]) -> tuple[object, ...]:
+    assert problem.nodes is not None
+    return problem.nodes.shape, problem.nodes.periodic, kind
+
+
 def _spectrum(probes: Probes) -> Spectrum:
     problem, covariance, prices = probes.problem, probes.covariance, probes.once(_prices)
     assert problem.nodes is not None
-    if (terms := covariance.radial_terms) and not covariance.is_periodic:
-        return Separable(problem, problem.nodes, terms, prices)
-    return Embedding(problem, problem.nodes, prices)
+    terms = None if covariance.is_periodic else covariance.radial_terms
+    form, earlier = probes.decisions.earlier.get("layout", (None, None))
+    if form not in (None, _form(problem, Separable if terms else Embedding)):
+        raise CertificationError("the grid or the kind of kernel differs")
+    if terms:
+        return Separable(problem, problem.nodes, terms, prices, earlier)
+    return Embedding(problem, problem.nodes, prices, earlier)
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,8 @@ class FFT(Method):
         return [Candidate(self, probes.once(_spectrum).cost)]
 
     def set_up(self, problem: Problem, probes: Probes) -> Route:
+        if probes.decisions.repeating and (obstacle := _obstacle(problem)):
+            raise CertificationError(f"{_NAME} needs {obstacle}")
         spectrum, prices = probes.once(_spectrum), probes.once(_prices)
         assert problem.nodes is not None
         size = spectrum.cost.size if spectrum.cost.seconds < math.inf else math.inf
@@ -67,6 +79,7 @@ class FFT(Method):
             if worst not in _CAUSES:
                 raise ledger.rounding_refusal(_NAME)
             raise ledger.refusal(_NAME, _CAUSES[worst])
+        probes.decisions.record("layout", (_form(problem, type(spectrum)), spectrum.layout))
         return route
 
 

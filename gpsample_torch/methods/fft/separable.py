@@ -12,6 +12,7 @@ from scipy.special import erfc
 from torch import Tensor
 
 from ...backends.description import RQ
+from ...certificate import CertificationError
 from ...certificate.rounding import UNIT_ROUNDOFF, summation_error
 from ...certificate.terms import Term
 from ...covariance.radial import RadialTerm
@@ -68,7 +69,14 @@ def _groups(band: BandLayout, gaussians: Gaussians) -> Iterator[tuple[slice, lis
 
 
 class Separable(Spectrum):
-    def __init__(self, problem: Problem, nodes: Nodes, terms: list[RadialTerm], prices: Prices) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        nodes: Nodes,
+        terms: list[RadialTerm],
+        prices: Prices,
+        earlier: list[_Term] | None = None,
+    ) -> None:
         self._problem, self._nodes, self._prices, covariance = problem, nodes, prices, problem.covariance
         dims = len(nodes.shape)
         with torch.enable_grad():
@@ -76,9 +84,16 @@ class Separable(Spectrum):
             self._neighbours = covariance.at(nodes.from_zero(nodes.shape).at(list(units)))
         features = np.array(covariance.read(self._neighbours.points[0, 1:]))
         self._terms, seconds = list[_Term](), 0.0
-        for term in terms:
+        if earlier and [own.radial[:3] for own in earlier] != [term[:3] for term in terms]:
+            raise CertificationError("the kernel has other terms")
+        for index, term in enumerate(terms):
             steps = np.linalg.norm(features[:, term.columns], axis=1) * ((np.array(nodes.shape) > 1) | nodes.periodic)
-            mixture, gaussians = self._gaussians(term, steps, 1 / len(terms))
+            self._require_finite_images(term, steps)
+            if earlier:
+                self._terms.append(self._repeated(term, steps, earlier[index]))
+                continue
+            mixture = self._mixture(term, steps, 1 / len(terms))
+            gaussians = self._gaussians(mixture, steps)
             share = 1 / (len(terms) * len(mixture.scales) * dims)
             entry = prices.allowance(prices.entries, 0.02) * share / math.sqrt(prices.n)  # to clip little, too
             bands, own = lay_out(
@@ -94,23 +109,43 @@ class Separable(Spectrum):
         """An axis that a term does not read has no images."""
         return (steps > 0) & self._nodes.periodic
 
-    def _gaussians(self, term: RadialTerm, steps: Array, share: float) -> tuple[Mixture, Gaussians]:
-        prices, shape, wraps = self._prices, np.array(self._nodes.shape), self._wraps(steps)
+    @property
+    def layout(self) -> list[_Term]:
+        return self._terms
+
+    def _repeated(self, term: RadialTerm, steps: Array, earlier: _Term) -> _Term:
+        """Each Gaussian keeps its width in nodes, as far as it can, and its band."""
+        ratios = [new / old for new, old in zip(steps.tolist(), earlier.steps.tolist(), strict=True) if new and old]
+        stretch, diameter = math.prod(ratios) ** (1 / max(1, len(ratios))), math.hypot(*(steps * self._nodes.shape))
+        mixture, shift = term.gaussians_like(earlier.mixture, stretch, len(steps), diameter)
+        stops = [len(mixture.scales), *(band.members.start + shift for band in earlier.bands[:-1]), 0]
+        if any(stop <= start for stop, start in itertools.pairwise(stops)):
+            raise CertificationError("the kernel's scales have moved out of their bands")
+        bands = [band._replace(members=slice(stops[i + 1], stops[i])) for i, band in enumerate(earlier.bands)]
+        return _Term(term, mixture, steps, self._gaussians(mixture, steps), bands)
+
+    def _require_finite_images(self, term: RadialTerm, steps: Array) -> None:
+        wraps = self._wraps(steps)
         if term.kind == RQ and 2 * term.shape <= wraps.sum():
             raise ValueError(
                 f"an RQ kernel's sum over the periodic images diverges: raise alpha above {wraps.sum() / 2:g}, "
                 "or use a grid that is not periodic"
             )
-        periods = steps * shape
-        images = float(np.prod(1 + 1 / periods[wraps]))
-        mixture = term.gaussians(
-            len(shape), math.hypot(*periods), spectral_error=prices.allowance(prices.spectrum, 0.02) * share,
+
+    def _mixture(self, term: RadialTerm, steps: Array, share: float) -> Mixture:
+        prices, periods = self._prices, steps * self._nodes.shape
+        images = float(np.prod(1 + 1 / periods[self._wraps(steps)]))
+        return term.gaussians(
+            len(steps), math.hypot(*periods), spectral_error=prices.allowance(prices.spectrum, 0.02) * share,
             entry_error=prices.allowance(prices.entries, 0.02) * share / images,
         )  # fmt: skip
+
+    def _gaussians(self, mixture: Mixture, steps: Array) -> Gaussians:
+        shape, wraps = np.array(self._nodes.shape), self._wraps(steps)
         with np.errstate(divide="ignore", over="ignore"):
             scales = np.where(steps > 0, (mixture.scales[:, None] / steps**2).clip(1e-200, 1e200), math.inf)
         sizes = mixture.weights * np.where(wraps, 1 + np.sqrt(4 * math.pi * scales) / shape, 1).prod(1)
-        return mixture, Gaussians(scales, sizes)
+        return Gaussians(scales, sizes)
 
     def _band_terms(self, term: _Term, band: BandLayout) -> Iterator[Term]:
         own, prices = Gaussians(*(part[band.members] for part in term.gaussians)), self._prices

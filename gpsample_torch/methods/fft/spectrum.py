@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -22,6 +22,11 @@ class Spectrum(abc.ABC):
     cost: Cost
     measured: bool = False
     """Whether some of its terms rest on a measurement. It is known after `terms`."""
+
+    @property
+    @abc.abstractmethod
+    def layout(self) -> Any:
+        """What another of its class needs to have the same waves. It is known after `covariances`."""
 
     @abc.abstractmethod
     def covariances(self) -> Iterator[Covariances]:

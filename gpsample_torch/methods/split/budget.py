@@ -36,40 +36,40 @@ class Budget(Prices):
 
     def __init__(self, problem: Problem, strictness: float = 1) -> None:
         super().__init__(problem, problem.ledger_without_products)
-        self._strictness, self._share, self.has_room = strictness, 1.0, self._room > 0
+        self.strictness, self.share, self.has_room = strictness, 1.0, self._room > 0
         jitter = self._promise.relative_jitter((_JITTER_SHARE * self._room) ** 2) * self._variance
         self._jitter = jitter and 2.0 ** math.floor(math.log2(jitter))  # so that a plan is locally constant
 
     def portion(self, share: float) -> Self:
         other = copy.copy(self)
-        other._share *= share
+        other.share *= share
         vars(other).pop("allowed", None)
         return other
 
     @property
     def jitter(self) -> float:
         """On a near matrix's diagonal, where the promise allows one."""
-        return self._share * self._jitter
+        return self.share * self._jitter
 
     @property
     def noise_share(self) -> float:
         """And where it does not, this share of the noise is."""
-        return 0.0 if self._jitter else self._share
+        return 0.0 if self._jitter else self.share
 
     @property
     def least_diagonal(self) -> float:
-        return self.jitter or self._share * self._summary.least_noise
+        return self.jitter or self.share * self._summary.least_noise
 
     def root(self, name: str, error: float, lowest: float = 1.0) -> Term:
         """For an RMS error in the root of a whitened near matrix, over its eigenvalues, which start at `lowest`."""
-        norm, largest = error * math.sqrt(self.n / lowest), self.jitter or self._share * self._summary.largest_noise
+        norm, largest = error * math.sqrt(self.n / lowest), self.jitter or self.share * self._summary.largest_noise
         return Term(name, norm * (2 + norm), rms=error * math.sqrt(largest / self._variance))
 
     def added_variance(self, name: str, variance: float) -> Term:
         return Term(name, nuclear=variance / self._variance)
 
     def _allowed(self, price: Price, share: float) -> float:
-        return self.allowance(price, share * self._share) / self._strictness
+        return self.allowance(price, share * self.share) / self.strictness
 
     @functools.cached_property
     def allowed(self) -> Allowances:
@@ -91,7 +91,7 @@ class Budget(Prices):
 
     def _keeping_floor(self, crowd: float) -> float:
         """An error in so many entries of a row that leaves most of the diagonal."""
-        return (1 - LOWEST_EIGENVALUE) * self.least_diagonal / (6 * crowd * self._strictness)
+        return (1 - LOWEST_EIGENVALUE) * self.least_diagonal / (6 * crowd * self.strictness)
 
     def near_entry_allowance(self, crowd: float) -> float:
         return min(self._allowed(functools.partial(self.entries, crowd=crowd), 0.05), self._keeping_floor(crowd))
@@ -99,4 +99,4 @@ class Budget(Prices):
     def root_allowance(self, ledger: Ledger, roots: int, lowest: float) -> float:
         """The roots are chosen last, and share what the other errors have left."""
         left = min(self._promise.tolerance - ledger.bound, self._promise.adds_up_to)
-        return self.costing(functools.partial(self.root, lowest=lowest), _ROOT_MARGIN * left / roots) / self._strictness
+        return self.costing(functools.partial(self.root, lowest=lowest), _ROOT_MARGIN * left / roots) / self.strictness

@@ -49,16 +49,26 @@ class _Counts(NamedTuple):
     """The points in the fullest."""
 
 
+def _bounded(points: Tensor, covariance: Covariance) -> tuple[Box, tuple[float, ...]]:
+    """And each coordinate's lowest value."""
+    lows, highs = zip(*covariance.read(torch.stack([torch.stack(row.aminmax()) for row in points])), strict=True)
+    order = sorted(range(len(points)), key=lambda axis: highs[axis] - lows[axis])
+    axes = [axis for axis in order if highs[axis] > lows[axis]] or order[-1:]
+    farthest = math.hypot(*(max(-lows[axis], highs[axis]) for axis in axes))
+    return Box(axes, [highs[axis] - lows[axis] for axis in axes], farthest), lows
+
+
+def box_of(points: Tensor, covariance: Covariance) -> Box:
+    return _bounded(points, covariance)[0]
+
+
 class Census:
     """Of the points (d, n). A site is a place that has one point or more."""
 
     def __init__(self, points: Tensor, covariance: Covariance) -> None:
         self.n, self._read = points.shape[1], covariance.read
-        lows, highs = zip(*self._read(torch.stack([torch.stack(row.aminmax()) for row in points])), strict=True)
-        order = sorted(range(len(points)), key=lambda axis: highs[axis] - lows[axis])
-        axes = [axis for axis in order if highs[axis] > lows[axis]] or order[-1:]
-        farthest = math.hypot(*(max(-lows[axis], highs[axis]) for axis in axes))
-        self.box = Box(axes, [highs[axis] - lows[axis] for axis in axes], farthest)
+        self.box, lows = _bounded(points, covariance)
+        axes = self.box.axes
         if self.n > _WHOLE_UP_TO:
             generator, size = set_up_generator(points.device, Stream.CENSUS), max(_WHOLE_UP_TO, _SAMPLED_SHARE * self.n)
             points = points[:, torch.randint(self.n, (int(size),), generator=generator, device=points.device).unique()]

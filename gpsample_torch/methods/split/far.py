@@ -1,11 +1,14 @@
 """The far part of a draw: a linear map from base samples, through the lattices, to the points."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...backends.description import BLOCK_SIDES
+from ...certificate import CertificationError
+from ...covariance import cells
 from ...covariance.base import Covariance
 from ...covariance.slab import Slab
 from ...linalg.mixture import Mixture
@@ -15,24 +18,44 @@ from .periodic import PeriodicNoise
 from .sites import Sites
 
 
+class Slots(NamedTuple):
+    """Which run of base samples each block of a lattice takes. A few are spare, for points that have moved."""
+
+    blocks: Tensor
+    places: Tensor
+    size: int
+
+
+def _slots(blocks: Tensor, earlier: Slots | None) -> Slots:
+    dims, count = blocks.shape
+    if earlier is None:
+        return Slots(blocks, torch.arange(count, device=blocks.device), count + math.ceil(count ** (1 - 1 / dims)))
+    if count > earlier.size:
+        raise CertificationError("the points have left the lattices")
+    found = cells.find(earlier.blocks, blocks)
+    places, free = earlier.places[found], torch.ones(earlier.size, dtype=torch.bool, device=blocks.device)
+    free[places[found >= 0]] = False
+    return Slots(blocks, places.masked_scatter(found < 0, free.nonzero()[:, 0]), earlier.size)
+
+
 class WhiteNoise:
     """One base sample for each node."""
 
-    def __init__(self, level: Level, blocks: Tensor, slab: Slab) -> None:
-        dims = len(blocks)
+    def __init__(self, level: Level, blocks: Tensor, slab: Slab, earlier: Slots | None) -> None:
+        dims, (everyones, mine) = len(blocks), slab.among_all(blocks)
         self._amplitude, self._slope = math.sqrt(white_variance(level, dims)), float(level.gaussians.slopes[0]) / 2
-        self._places, self._blocks = slab.places_among_all(blocks)
-        self.size = self._blocks * BLOCK_SIDES[dims] ** dims
+        self.slots = _slots(everyones, earlier)
+        places = self.slots.places if mine is None else self.slots.places[mine]
+        self._places = slice(len(places)) if mine is None and earlier is None else places
+        self.size = self.slots.size * BLOCK_SIDES[dims] ** dims
 
     def values(self, base: Tensor) -> Tensor:
-        blocks = base.unflatten(1, (self._blocks, -1))
-        return (self._amplitude * (blocks if self._places is None else blocks[:, self._places])).contiguous()
+        return (self._amplitude * base.unflatten(1, (self.slots.size, -1))[:, self._places]).contiguous()
 
     def transposed(self, cotangent: Tensor) -> Tensor:
-        if self._places is not None:
-            whole = cotangent.new_zeros(len(cotangent), self._blocks, cotangent.shape[2])
-            cotangent = whole.index_copy_(1, self._places, cotangent)
-        return self._amplitude * cotangent.flatten(1)
+        whole = cotangent.new_zeros(len(cotangent), self.slots.size, cotangent.shape[2])
+        whole[:, self._places] = cotangent
+        return whole.flatten(1).mul_(self._amplitude)
 
     def slopes(self) -> float:
         return self._slope
@@ -43,7 +66,7 @@ class FarField:
 
     def __init__(
         self, constant: Mixture, levels: list[Level], extents: list[float], sites: Sites, slab: Slab,
-        covariance: Covariance,
+        covariance: Covariance, earlier: dict[int, Slots],
     ) -> None:  # fmt: skip
         self._levels, self._sites, variance = levels, sites, constant.variance
         self._constant = math.sqrt(variance)
@@ -52,8 +75,13 @@ class FarField:
         self._noises: list[WhiteNoise | PeriodicNoise] = []
         self._refinements: dict[int, Refinement] = {}
         self._windows: dict[int, Window] = {}
+        self.slots: dict[int, Slots] = {}
         for index, (level, own) in enumerate(zip(levels, blocks, strict=True)):
-            self._noises.append(PeriodicNoise(level, extents, own) if level.gap else WhiteNoise(level, own, slab))
+            if level.gap:
+                self._noises.append(PeriodicNoise(level, extents, own))
+            else:
+                self._noises.append(white := WhiteNoise(level, own, slab, earlier.get(index)))
+                self.slots[index] = white.slots
             if level.target is None:
                 self._windows[index] = Window(level, own, sites.points, covariance)
             else:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from ...backends.description import BLOCK_SIDES, LARGEST_RADIUS
+from ...certificate import CertificationError
 from ...certificate.rounding import UNIT_ROUNDOFF, summation_error
 from ...linalg.mixture import Array, Mixture
 from .budget import Allowances
@@ -23,6 +24,7 @@ _WIDTHS = [step / 32 for step in range(24, 97)]
 # Ratios of scales. A filter between closer ones would be so narrow that the finer lattice had to be far finer.
 # A lattice that carries no other is fainter, and may be closer.
 _CARRIER_RATIO, LEAF_RATIO = 2.4, 1.5
+_SLACK = 2  # how far a stretched level may stray from its design before its errors are worth working out
 _LARGEST_DENOMINATOR = 64  # of a ratio of spacings; the filter has about as many phases
 
 
@@ -42,6 +44,8 @@ class Level:
     """Its spacing over its target's, as a fraction."""
     filter_width: float = 0.0
     filter_radius: int = 0
+    nodes: list[int] | None = None
+    """Its period, if that was chosen for other extents."""
 
     @property
     def scale(self) -> float:
@@ -54,7 +58,8 @@ class Level:
     def period(self, extents: list[float]) -> list[int]:
         """In nodes, of whole blocks."""
         side = BLOCK_SIDES[len(extents)]
-        return [side * next_fast_len(math.ceil((e + self.gap) / (side * self.spacing)), real=True) for e in extents]
+        blocks = (math.ceil((extent + self.gap) / (side * self.spacing)) for extent in extents)
+        return self.nodes or [side * next_fast_len(count, real=True) for count in blocks]
 
 
 class FarErrors(NamedTuple):
@@ -190,6 +195,12 @@ def _least_width(suffices: Callable[[float], bool]) -> float:
     return _WIDTHS[min(len(_WIDTHS) - 1, bisect.bisect(_WIDTHS, False, key=suffices))]
 
 
+def _follow(level: Level, target: Level) -> None:
+    """Gives a level the widths that its ratio implies."""
+    level.width = math.sqrt(level.scale) * level.ratio[1] / (target.spacing * level.ratio[0])
+    level.filter_width = level.width * math.sqrt(1 - target.scale / level.scale)
+
+
 def _shape(levels: list[Level], index: int, variances: list[float], dims: int, allowed: Allowances) -> None:
     """Gives a level its widths and radii. Its target has them already."""
     level, share = levels[index], 0.2 * 0.6**index + 0.5 / len(levels)  # the finest have the most nodes to save
@@ -205,8 +216,7 @@ def _shape(levels: list[Level], index: int, variances: list[float], dims: int, a
         target = levels[level.target]
         denominator = max(1, int(_LARGEST_DENOMINATOR * min(1.0, 1.5 * target.spacing / level.spacing)))
         level.ratio = max(1, int(denominator * level.spacing / target.spacing)), denominator
-        level.width = math.sqrt(level.scale) * denominator / (target.spacing * level.ratio[0])
-        level.filter_width = level.width * math.sqrt(1 - target.scale / level.scale)
+        _follow(level, target)
     own = _periodic_variance(level, dims) if level.gap else white_variance(level, dims)
     size = math.sqrt(2 * (max(0.0, variances[index] - level.gaussians.variance)) + own) + 1e-300
     level.radius = _least_radius(level.width, dims, share * allowed.interpolation / (2 * size))
@@ -228,4 +238,27 @@ def design(gaussians: Mixture, band: range, dims: int, allowed: Allowances) -> l
             variances[level.target] += variances[index]
     for index in range(len(levels)):
         _shape(levels, index, variances, dims, allowed)
+    return levels
+
+
+def stretched(
+    earlier: list[Level], gaussians: Mixture, stretch: float, earlier_extents: list[float], extents: list[float]
+) -> list[Level]:
+    """The same lattices with their spacing times `stretch`, for as many other Gaussians."""
+    levels, stop, dims = list[Level](), len(gaussians.scales), len(extents)
+    for old in earlier:
+        start = stop - len(old.gaussians.scales)
+        level, stop = dataclasses.replace(old, gaussians=gaussians.part(start, stop)), start
+        if old.target is None:
+            level.width = math.sqrt(level.scale) / (old.spacing * stretch)
+        else:
+            _follow(level, levels[old.target])
+        level.radius = _least_radius(level.width, dims, _SLACK * _tail(old.width, old.radius, dims))
+        level.radius = max(level.radius, old.radius)
+        if old.gap:
+            level.nodes = old.period(earlier_extents)
+            level.gap = min(count * level.spacing - extent for count, extent in zip(level.nodes, extents, strict=True))
+        if level.width < _WIDTHS[0] / _SLACK or (old.gap and not level.gap > old.gap * stretch / _SLACK):
+            raise CertificationError("the lattices no longer fit the points and the kernel")
+        levels.append(level)
     return levels

@@ -11,7 +11,9 @@ from ...planning.probes import Probes
 from ...planning.problem import Problem
 from ...runtime import memory
 from .budget import Budget
+from .part import design_of
 from .plan import Plan, plan_term, total_cost
+from .repeat import repeat
 from .route import SplitRoute
 
 # Small torch operations, to plan and to set up: for a single Gaussian, and for a mixture.
@@ -60,12 +62,22 @@ class Split(Method):
         return self._offers(probes) or [Candidate(self)]
 
     def set_up(self, problem: Problem, probes: Probes) -> Route:
+        if probes.decisions.repeating:
+            route = SplitRoute(problem, repeat(problem, probes.decisions.earlier["designs"]))
+            if not route.ledgers[0].holds:
+                raise route.ledgers[0].refusal(_NAME, "its lattices suit another kernel")
+        else:
+            route = self._afresh(problem, probes)
+        probes.decisions.record("designs", route.designs)
+        return route
+
+    def _afresh(self, problem: Problem, probes: Probes) -> SplitRoute:
         ledger = problem.ledger_without_products.plus(Term("no cut", math.inf, math.inf))
         for attempt in _ATTEMPTS:
             if not (plans := probes.once(_plans) if attempt == _ATTEMPTS[0] else _plans(probes, *attempt)):
                 break
             memory.require(total_cost(plans).size, problem.covariance.device, _NAME, "use fewer points, or fewer draws")
-            route = SplitRoute(problem, plans)
+            route = SplitRoute(problem, [design_of(plan) for plan in plans])
             if (ledger := route.ledgers[0]).holds:
                 return route
             probes.notes.append(f"a split was made again, since it reached {ledger}")

@@ -13,7 +13,7 @@ from ...certificate.terms import Term
 from ...covariance.slab import Slab
 from ...linalg.mixture import LEFT_OUT
 from ...planning.problem import Problem
-from .far import FarField
+from .far import FarField, Slots
 from .levels import Level, design, far_errors
 from .near import NearField, truncate
 from .plan import Plan, constant_errors
@@ -24,8 +24,16 @@ _STRIP_NODES = 16  # where only the lattice reads the points, they are sorted as
 _POSITION_ERROR = 4 * UNIT_ROUNDOFF  # of a feature's norm: its place on a lattice, and that lattice's spacing
 
 
-def levels_of(plan: Plan) -> list[Level]:
-    return design(plan.mixture.part(plan.first, plan.cut), plan.far.band, len(plan.box.axes), plan.budget.allowed)
+class Design(NamedTuple):
+    plan: Plan
+    levels: list[Level]
+    slots: dict[int, Slots]
+    """By level, once its lattices have been laid."""
+
+
+def design_of(plan: Plan) -> Design:
+    far = plan.mixture.part(plan.first, plan.cut)
+    return Design(plan, design(far, plan.far.band, len(plan.box.axes), plan.budget.allowed), {})
 
 
 def mixture_terms(plan: Plan) -> list[Term]:
@@ -66,7 +74,7 @@ class PartGradients(NamedTuple):
 class Part:
     """Its base samples are the far field's, and then one for each of its points if it has a near field."""
 
-    def __init__(self, problem: Problem, plan: Plan, levels: list[Level]) -> None:
+    def __init__(self, problem: Problem, plan: Plan, levels: list[Level], slots: dict[int, Slots]) -> None:
         self.plan, covariance, budget = plan, problem.covariance, plan.budget
         near, features = plan.mixture.part(plan.cut), plan.region.take(covariance.points[0, :, plan.term.columns].T)
         widest = reach(near, budget.allowed.distant) if plan.near else 0.0
@@ -78,8 +86,9 @@ class Part:
             sites.sort(truncation.reach if truncation else _STRIP_NODES * levels[0].spacing, slab)
         del points
         self._far = FarField(
-            plan.mixture.part(plan.start, plan.first), levels, plan.box.extents, sites, slab, covariance
+            plan.mixture.part(plan.start, plan.first), levels, plan.box.extents, sites, slab, covariance, slots
         )
+        self.design = Design(plan, levels, self._far.slots)
         self.near = None
         if truncation:
             diagonal = budget.noise_share * slab.take(plan.region.take(problem.noise)) + budget.jitter

@@ -12,7 +12,7 @@ from ...planning.method import Gradients, Outcome, Route
 from ...planning.problem import Problem
 from ...runtime.chunks import spans
 from ..noise import noise_gradient
-from .part import Part, PartGradients, far_terms, levels_of, mixture_terms
+from .part import Design, Part, PartGradients, far_terms, mixture_terms
 from .plan import Plan
 
 _NUMBERS_AT_ONCE = 2**24  # base samples; larger passes would only take more memory
@@ -37,12 +37,13 @@ def _noise_left(problem: Problem, plans: list[Plan]) -> Tensor | None:
 class SplitRoute(Route):
     """If its ledger does not hold, it must not be drawn from. The far errors alone can show that, before any work."""
 
-    def __init__(self, problem: Problem, plans: list[Plan]) -> None:
+    def __init__(self, problem: Problem, designs: list[Design]) -> None:
+        plans = [design.plan for design in designs]
         self.problem, ledger = problem, plans[0].budget.ledger
-        designs = [(plan, levels_of(plan)) for plan in plans]
         terms = [term for plan in plans if plan.region.indices is None for term in mixture_terms(plan)]
-        terms += [term for both in designs for term in far_terms(*both)]
-        self._parts = [Part(problem, *both) for both in designs] if ledger.plus(*terms).holds else []
+        terms += [term for plan, levels, _ in designs for term in far_terms(plan, levels)]
+        self._parts = [Part(problem, *design) for design in designs] if ledger.plus(*terms).holds else []
+        self.designs = [part.design for part in self._parts]
         fields = [part.near for part in self._parts if part.near]
         terms += [term for field in fields for term in field.enclose_spectrum()]
         if (so_far := ledger.plus(*terms)).holds:
