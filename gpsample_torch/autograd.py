@@ -5,9 +5,19 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Pullback = Callable[[Tensor, Sequence[bool]], Sequence[Tensor | None]]
 """From a cotangent, and which inputs want a gradient, to those gradients."""
+
+NO_SECOND_DERIVATIVE = "gpsample_torch has first derivatives only: a second derivative is not supported"
+NO_FORWARD_MODE = "gpsample_torch has no forward-mode derivatives: use torch.func.grad, vjp or jacrev, or backward()"
+
+
+def refuse_tangent(tensor: Tensor) -> None:
+    """Hand-written derivatives would drop it in silence."""
+    if forward_ad.unpack_dual(tensor).tangent is not None:
+        raise NotImplementedError(NO_FORWARD_MODE)
 
 
 class _RefuseSecondDerivative(torch.autograd.Function):
@@ -17,7 +27,7 @@ class _RefuseSecondDerivative(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
-        raise NotImplementedError("gpsample_torch has first derivatives only: a second derivative is not supported")
+        raise NotImplementedError(NO_SECOND_DERIVATIVE)
 
 
 class _Attach(torch.autograd.Function):
@@ -43,6 +53,8 @@ def wants_gradient(inputs: Sequence[Tensor]) -> bool:
 
 def attach(result: Tensor, pullback: Pullback, inputs: Sequence[Tensor]) -> Tensor:
     """Makes `result`, which was computed without a graph, a differentiable function of `inputs`."""
+    for tensor in inputs:
+        refuse_tangent(tensor)
     if not wants_gradient(inputs):
         return result
     return _Attach.apply([result], pullback, *(t.clone() if t.is_inference() else t for t in inputs))

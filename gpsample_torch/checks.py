@@ -3,12 +3,14 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .autograd import refuse_tangent
 
 FINITE, NON_NEGATIVE, POSITIVE = "finite", "finite and not negative", "finite and positive"
 
@@ -72,7 +74,7 @@ def on_device(name: str, tensor: Tensor, device: torch.device) -> Tensor:
     raise ValueError(f"{name} is on device {tensor.device} but x is on {device}: move them to one device with .to()")
 
 
-def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
+def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     """torch.broadcast_shapes, at a tenth of its cost and with the arguments' names in the error."""
     result: list[int] = []
     for shape in shapes.values():
@@ -105,6 +107,7 @@ class Inspection:
         if not isinstance(value, Tensor):
             self._check_range(name, rule, value, value)
             return torch.full((), value, dtype=torch.float64, device=self.device)
+        refuse_tangent(value)
         value = on_device(name, value, self.device).to(dtype=torch.float64, copy=True)
         if value.numel():
             self._checks.append(functools.partial(self._check_range, name, rule))

@@ -14,17 +14,20 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from . import transforms
+from .autograd import refuse_tangent
 from .certificate import CertificationError
 from .certificate.record import FAILURE_PROBABILITY
 from .checks import FINITE, NON_NEGATIVE, Inspection, as_real_tensor, check_count, check_fraction, on_device
+from .compiling import outside_compiler
 from .covariance.build import build_covariance
 from .covariance.differentiable import product
+from .covariance.snapshot import tensors_of, with_tensors
 from .grid import Grid, points_of
 from .linalg.lanczos import lanczos_steps
 from .linalg.msminres import STEPS, Matvec, ShiftedSolver, reciprocal_or_zero
 from .linalg.quadrature import points_needed, quadrature
 from .linalg.spectrum import Enclosure, enclosures
-from .prior import outside_compiler
 from .runtime.ranks import ALONE
 from .runtime.seeds import Stream, set_up_generator
 
@@ -49,9 +52,27 @@ def kernel_matvec(kernel: Kernel, x: Any, v: Tensor, *, backend: str = "auto") -
     return outside_compiler(_kernel_matvec)(kernel, x, v, backend)
 
 
+def _transformed_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
+    tensors = tensors_of(kernel) | ({} if isinstance(x, Grid) else {"x": as_real_tensor("x", x)})
+    copies = transforms.Copies(list(tensors.values()), v.device)
+
+    def build(count: int, leaves: list[Tensor]) -> list[tuple[Kernel, Any]]:
+        each = ({name: leaf[index] for name, leaf in zip(tensors, leaves, strict=True)} for index in range(count))
+        return [(with_tensors(kernel, own), own.get("x", x)) for own in each]
+
+    def products(vectors: Tensor) -> Tensor:
+        pairs = zip(problems, vectors, strict=True)
+        return torch.stack([torch.stack([_kernel_matvec(*own, v, backend) for v in some]) for own, some in pairs])
+
+    problems = copies.build(build)
+    return copies.call(products, v)
+
+
 def _kernel_matvec(kernel: Kernel, x: Any, v: Tensor, backend: str) -> Tensor:
     if not isinstance(kernel, Kernel):
         raise ValueError(f"kernel must be a GPyTorch kernel, got {kernel!r}")
+    if transforms.are_active():
+        return _transformed_matvec(kernel, x, as_real_tensor("v", v), backend)
     own_dtype, x = x.dtype if isinstance(x, Grid) else None, points_of(x)
     v = on_device("v", as_real_tensor("v", v), x.device)
     if v.ndim == 0 or v.shape[-min(v.ndim, 2)] != x.shape[-2]:
@@ -89,10 +110,15 @@ class _Columns:
                 raise ValueError(f"operator has shape {tuple(operator.shape)}, but b has n = {rows.shape[-1]}")
             rows = rows.expand(*torch.broadcast_shapes(operator.shape[:-2], rows.shape[:-2]), -1, -1)
         self.rows = rows
+        if transforms.are_active():
+            with torch.enable_grad():
+                if transforms.is_transformed(image := self.matvec(rows)) and image.requires_grad:
+                    raise NotImplementedError("of the ops, only kernel_matvec is differentiable: detach the arguments")
 
     def matvec(self, rows: Tensor) -> Tensor:
         with torch.autocast(rows.device.type, enabled=False):
-            return self._apply(rows.mT).mT
+            refuse_tangent(image := self._apply(rows.mT))
+        return image.mT
 
     def restore(self, rows: Tensor) -> Tensor:
         return rows[..., 0, :] if self._lone else rows.mT
@@ -138,7 +164,7 @@ def _solve(columns: _Columns, shifts: Tensor, gains: Tensor, rtol: float, max_it
     for step in range(1, limit + 1):
         solver.advance(columns.matvec)
         if step % _CHECK_EVERY == 0 or step == limit:
-            running, below_floor, error, _ = solver.progress().tolist()
+            running, below_floor, error, _ = solver.progress()[0].tolist()
             if below_floor:
                 raise ValueError("the operator is not positive definite, or gave NaN: add to its diagonal")
             if not running:

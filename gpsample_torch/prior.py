@@ -1,21 +1,21 @@
 """A prior whose set-up has been paid."""
 
+import abc
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .autograd import attach, wants_gradient
+from . import transforms
 from .certificate import Certificate, CertificationError
-from .certificate.record import worst
-from .checks import FINITE, Inspection, as_real_tensor, check_count
-from .covariance.batches import Folding
-from .planning.method import Choice, Route, Selection
-from .planning.problem import Problem
+from .checks import FINITE, Inspection, as_real_tensor, check_count, on_device
+from .compiling import OpaqueDraw, outside_compiler
+from .covariance.base import Covariance
 from .runtime import memory
+from .runtime.device import is_capturing
 
 _LARGEST_NORMAL = 40.0  # beyond this the normal density is zero in float64
 
@@ -25,67 +25,27 @@ class Draw(NamedTuple):
     certificate: Certificate
 
 
-class Specification(NamedTuple):
-    """A checked snapshot of everything that defines a prior."""
+class Frame(NamedTuple):
+    """What every kind of prior has."""
 
-    problem: Problem
-    selection: Selection
-    covariance_batch: tuple[int, ...]
+    covariance: Covariance
+    """Any of its own, for the device, the back end and the ranks."""
     batch: tuple[int, ...]
-    """That of the covariance, broadcast with the mean's."""
-    mean: Tensor | None
+    event: tuple[int, ...]
     dtype: torch.dtype
-    largest_mean: float = math.inf
-    grid_shape: tuple[int, ...] | None = None
-
-
-def outside_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A draw's control flow depends on its data, so torch.compile must call it, not trace it."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+    mean: Tensor | None
+    """It broadcasts to the batch and the flattened event."""
+    largest_mean: float
 
 
 def as_sample_shape(sample_shape: Sequence[int] | int) -> tuple[int, ...]:
-    shape = tuple(sample_shape) if isinstance(sample_shape, Sequence) else (sample_shape,)
+    shape = tuple(sample_shape) if isinstance(sample_shape, (tuple, Sequence)) else (sample_shape,)
     for size in shape:
         check_count("each entry of sample_shape", size, least=0)
     return shape
 
 
-def _base_size(route: Route) -> int:
-    return route.base_size + (route.problem.trend.rank if route.problem.trend else 0)
-
-
-def _draw_with_trend(route: Route, base: Tensor) -> Draw:
-    """The trend takes the base samples after the route's."""
-    if route.problem.trend is None:
-        return _differentiable_draw(route, base if base.shape[-1] == route.base_size else base[..., : route.base_size])
-    values, certificate = _differentiable_draw(route, base[..., : route.base_size])
-    return Draw(
-        values.baddbmm(base[..., route.base_size : _base_size(route)], route.problem.trend.features.mT), certificate
-    )
-
-
-def _differentiable_draw(route: Route, base: Tensor) -> Draw:
-    problem = route.problem
-    team, inputs = problem.covariance.team, (base, *route.inputs)
-    keep = wants_gradient(inputs)
-    with torch.no_grad():
-        values, certificate, pullback = route.draw(base.detach().clone() if keep else base, keep)
-        values = team.broadcast(values)
-    if not keep:
-        return Draw(values, certificate)
-
-    def gradients(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
-        team.require_same("gradients of the draw", [cotangent, wanted], cotangent.device)
-        by_base, by_noise, by_covariance = pullback(cotangent.contiguous(), any(wanted[1:]))
-        found = [(by_base() if wanted[0] else None) if callable(by_base) else by_base, by_noise, *(by_covariance or [])]
-        found += [None] * (len(inputs) - len(found))
-        return [g if g is None else team.broadcast(g) for g in found]
-
-    return Draw(attach(values.clone(), gradients, inputs), certificate)
-
-
-class Prior(Distribution):
+class Prior(Distribution, abc.ABC):
     """The law of a GP at fixed points, as `GPPriorSampler.prepare` returns it.
 
     It is a snapshot: later changes to the sampler's parameters do not reach it.
@@ -94,57 +54,88 @@ class Prior(Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
     has_rsample = True
 
-    def __init__(self, specification: Specification, routes: list[Choice]) -> None:
-        self._specification, self._routes = specification, routes
-        self._covariance = specification.problem.covariance
-        event = specification.grid_shape or (self._covariance.n,)
-        super().__init__(torch.Size(specification.batch), torch.Size(event), validate_args=False)
+    _base_size: int
+    _inputs: Sequence[Tensor]
+    """All that `_centred` is differentiable in. None is computed from another."""
+    _largest_deviation: float
+    """For a linear draw that is known to be finite, a bound on the norm of its rows. Otherwise infinite."""
+    _concessions: set[str]
+
+    @abc.abstractmethod
+    def _centred(self, base: Tensor) -> Draw:
+        """From (*sample, *batch, base_size) to float64 values with a flat event, and without the mean."""
+
+    @abc.abstractmethod
+    def _variance(self) -> Tensor:
+        """Likewise flat."""
+
+    @abc.abstractmethod
+    def explain(self) -> str:
+        """Which method was chosen and why, and what uses up its tolerance."""
+
+    def _finish(self, frame: Frame) -> None:
+        """The last step of each kind's constructor."""
+        self._frame, self._size, self._device = frame, math.prod(frame.event), frame.covariance.device
+        self._covariance = frame.covariance
+        self._batch_shape, self._event_shape = torch.Size(frame.batch), torch.Size(frame.event)
+        self._validate_args, self._traceable = False, frame.covariance.team.size == 1
+        self._all_inputs = self._inputs if frame.mean is None else [*self._inputs, frame.mean]
+        direct = self._largest_deviation < math.inf
+        self._opaque = OpaqueDraw(self._twin()._compiled_values, self._all_inputs, direct, self._device)
+
+    def _twin(self) -> Self:
+        """Without a cycle of references, which would keep a large factor in memory until the next collection."""
+        twin = object.__new__(type(self))
+        vars(twin).update(self.__getstate__())
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_opaque"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._finish(self._frame)
+
+    def _flat(self, **changes: Any) -> Self:
+        """With the same set-up, and a flat event."""
+        other = self._twin()
+        other._finish(self._frame._replace(event=(self._size,), **changes))
+        return other
 
     @property
     def support(self) -> constraints.Constraint:
         dims = len(self.event_shape)
         return constraints.real_vector if dims == 1 else constraints.independent(constraints.real, dims)
 
-    def _on_grid(self, values: Tensor) -> Tensor:
-        return values.unflatten(-1, self.event_shape) if self._specification.grid_shape else values
-
     @property
     def base_size(self) -> int:
         """How many standard normal numbers one draw takes, per batch item."""
-        return max((_base_size(route) for route, _ in self._routes), default=self._covariance.n)
+        return self._base_size
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, self._event_shape) if len(self._event_shape) > 1 else values
 
     @property
     def mean(self) -> Tensor:
-        mean, dtype = self._specification.mean, self._specification.dtype
-        mean = torch.zeros((), dtype=dtype, device=self._covariance.device) if mean is None else mean.to(dtype)
-        return self._on_grid(mean.expand(*self.batch_shape, self._covariance.n))
+        mean, dtype = self._frame.mean, self._frame.dtype
+        mean = torch.zeros((), dtype=dtype, device=self._device) if mean is None else mean.to(dtype)
+        return self._shaped(mean.expand(*self.batch_shape, self._size))
 
     @property
     def variance(self) -> Tensor:
-        total = self._covariance.diagonal() + self._specification.problem.noise
-        if self._specification.problem.has_images and self._routes:
-            total = torch.stack([route.variance for route, _ in self._routes])
-        total = total.view(*self._specification.covariance_batch, self._covariance.n)
-        return self._on_grid(total.to(self._specification.dtype).expand(*self.batch_shape, -1))
-
-    def explain(self) -> str:
-        """Which method was chosen and why, and what uses up its tolerance."""
-        reasons = ["\n  ".join([reason, *map(str, route.ledgers)]) for route, reason in self._routes]
-        reasons = reasons or ["there is nothing to draw"]
-        return reasons[0] if len(reasons) == 1 else "\n".join(f"item {i}: {text}" for i, text in enumerate(reasons))
-
-    def _flat(self, **changes: Any) -> "Prior":
-        """With the same routes, and values that end in n."""
-        return Prior(self._specification._replace(grid_shape=None, **changes), self._routes)
+        return self._shaped(self._variance().to(self._frame.dtype).expand(*self.batch_shape, self._size))
 
     def __repr__(self) -> str:
-        return f"Prior(batch_shape={tuple(self.batch_shape)}, n={self._covariance.n}, base_size={self.base_size})"
+        return f"Prior(batch_shape={tuple(self.batch_shape)}, n={self._size}, base_size={self.base_size})"
 
     def rsample(
         self, sample_shape: Any = (), *, generator: torch.Generator | None = None, base_samples: Tensor | None = None
     ) -> Tensor:
         """(*sample_shape, *batch, n), differentiable."""
-        return self.draw(sample_shape, generator=generator, base_samples=base_samples).values
+        if not (torch.compiler.is_compiling() and generator is None and self._traceable):
+            return self.draw(sample_shape, generator=generator, base_samples=base_samples).values
+        base = self._traced_base_samples(as_sample_shape(sample_shape), None, base_samples)
+        return self._shaped(self._opaque(base, self._size, self._frame.dtype))
 
     def sample(
         self, sample_shape: Any = (), *, generator: torch.Generator | None = None, base_samples: Tensor | None = None
@@ -160,28 +151,47 @@ class Prior(Distribution):
         return outside_compiler(self._draw)(sample_shape, generator, base_samples)
 
     def _draw(self, sample_shape: Any, generator: torch.Generator | None, base_samples: Tensor | None) -> Draw:
-        specification, team = self._specification, self._covariance.team
-        if team.size == 1:
-            base, largest = self._base_samples(as_sample_shape(sample_shape), generator, base_samples)
+        if transforms.are_active():
+            draw = self._transformed(self._traced_base_samples(as_sample_shape(sample_shape), generator, base_samples))
+        elif self._covariance.team.size == 1:
+            draw = self._from_base(*self._base_samples(as_sample_shape(sample_shape), generator, base_samples))
         else:
-            base, largest = self._shared_base_samples(sample_shape, generator, base_samples)
-        shape = (*base.shape[:-1], self._covariance.n)
+            draw = self._from_base(*self._shared_base_samples(sample_shape, generator, base_samples))
+        return Draw(self._shaped(draw.values), draw.certificate)
+
+    def _from_base(self, base: Tensor, largest: float) -> Draw:
+        """With a flat event, for base samples that are no larger than this."""
+        frame, shape = self._frame, (*base.shape[:-1], self._size)
         if math.prod(shape) == 0:
-            values, certificate = base.new_zeros(shape), Certificate(0.0, 0.0, backend=self._covariance.backend.name)
+            values, certificate = base.new_zeros(shape), Certificate(0.0, 0.0, backend=frame.covariance.backend.name)
         else:
             values, certificate = self._centred(base)
-        if specification.mean is not None:
-            values = values + specification.mean
-        draw = Draw(self._on_grid(values.to(dtype=specification.dtype).contiguous()), certificate)
+        if frame.mean is not None:
+            values = values + frame.mean
+        draw = Draw(values.to(dtype=frame.dtype).contiguous(), certificate)
         self._require_finite(draw, largest)
         return draw
 
+    def _from_given(self, base: Tensor) -> Draw:
+        return self._from_base(*self._checked(base))
+
+    def _compiled_values(self, base: Tensor) -> Tensor:
+        """A card is not stopped for a look at the base samples."""
+        return (self._from_given(base) if self._device.type == "cpu" else self._from_base(base, _LARGEST_NORMAL)).values
+
+    def _transformed(self, base: Tensor) -> Draw:
+        draws = []
+
+        def values(base: Tensor) -> Tensor:
+            draws.append(self._from_given(base))
+            return draws[-1].values
+
+        return Draw(transforms.Copies(self._all_inputs, self._device).call(values, base), draws[0].certificate)
+
     def _require_finite(self, draw: Draw, largest_base_sample: float) -> None:
         """The device is read only if what the host knows cannot rule out an overflow or a NaN."""
-        deviations = (math.inf if route.problem.trend else route.largest_deviation for route, _ in self._routes)
-        deviation = max(deviations, default=0.0)
-        reach = deviation * largest_base_sample * math.sqrt(self.base_size) + self._specification.largest_mean
-        dtype, certificate = self._specification.dtype, draw.certificate
+        reach = self._largest_deviation * largest_base_sample * math.sqrt(self.base_size) + self._frame.largest_mean
+        dtype, certificate = self._frame.dtype, draw.certificate
         finite = 2 * reach < torch.finfo(dtype).max or bool(draw.values.isfinite().all())
         if not (finite and math.isfinite(certificate.tv_bound + certificate.rms_bound)):
             raise CertificationError(
@@ -189,22 +199,11 @@ class Prior(Distribution):
                 "the mean or the base samples; if those are moderate, run `gpsample check`"
             )
 
-    def _centred(self, base: Tensor) -> Draw:
-        folding = Folding(base.shape[:-1], self._specification.covariance_batch)
-        flat = folding.fold(base)
-        if len(self._routes) == 1:
-            values, certificate = _draw_with_trend(self._routes[0][0], flat)
-        else:
-            items = zip(self._routes, flat.split(1), strict=True)
-            draws = [_draw_with_trend(route, item) for (route, _), item in items]
-            values, certificate = torch.cat([d.values for d in draws]), worst([d.certificate for d in draws])
-        return Draw(folding.unfold(values), certificate)
-
     def _shared_base_samples(
         self, sample_shape: Any, generator: torch.Generator | None, given: Tensor | None
     ) -> tuple[Tensor, float]:
         team = self._covariance.team
-        with team.sharing_errors(self._covariance.device):
+        with team.sharing_errors(self._device):
             base, largest = self._base_samples(as_sample_shape(sample_shape), generator, given)
         team.require_same("sample shapes or base samples", [base.shape, given is not None and base], base.device)
         return team.broadcast(base) if given is None else base, largest
@@ -213,25 +212,42 @@ class Prior(Distribution):
         self, sample: tuple[int, ...], generator: torch.Generator | None, given: Tensor | None
     ) -> tuple[Tensor, float]:
         """The samples, and a bound on their size."""
-        device, tail = self._covariance.device, (*self.batch_shape, self.base_size)
-        if given is None:
-            count = math.prod(sample) * math.prod(self.batch_shape)
-            memory.require(
-                8 * count * (tail[-1] + 2 * self._covariance.n), device, f"{count:,} draws", "draw fewer at once"
-            )
-            if generator is not None and not isinstance(generator, torch.Generator):
-                raise ValueError(f"generator must be a torch.Generator, got {generator!r}")
-            return self._covariance.backend.standard_normal((*sample, *tail), device, generator), _LARGEST_NORMAL
+        if given is not None:
+            return self._checked(self._given(sample, generator, given))
+        count, shape = math.prod(sample) * math.prod(self._batch_shape), (*sample, *self._batch_shape, self.base_size)
+        size = 8 * count * (self.base_size + 2 * self._size)
+        memory.require(size, self._device, f"{count:,} draws", "draw fewer at once")
+        if generator is not None and not isinstance(generator, torch.Generator):
+            raise ValueError(f"generator must be a torch.Generator, got {generator!r}")
+        return self._covariance.backend.standard_normal(shape, self._device, generator), _LARGEST_NORMAL
+
+    def _traced_base_samples(
+        self, sample: tuple[int, ...], generator: torch.Generator | None, given: Tensor | None
+    ) -> Tensor:
+        """In operations that the compiler and vmap know. Their values are checked later."""
+        if given is not None:
+            return self._given(sample, generator, given).double()
+        shape, source = (*sample, *self._batch_shape, self.base_size), generator.device if generator else self._device
+        options: dict[str, Any] = {"generator": generator} if generator else {}
+        return torch.randn(shape, dtype=torch.float64, device=source, **options).to(self._device)
+
+    def _given(self, sample: tuple[int, ...], generator: torch.Generator | None, given: Any) -> Tensor:
         if generator is not None:
             raise ValueError("base_samples leave nothing to a generator: give one or the other")
-        given = as_real_tensor("base_samples", given)
+        given, tail = as_real_tensor("base_samples", given), (*self._batch_shape, self.base_size)
         leading = tuple(given.shape[: max(0, given.ndim - len(tail))])
         if given.shape != (*leading, *tail) or (sample and leading != sample):
             wanted = ", ".join(map(str, (*(sample or ["*sample"]), *tail)))
             raise ValueError(
                 f"base_samples must have shape ({wanted}), ending in prior.base_size, got {tuple(given.shape)}"
             )
-        inspection = Inspection(device)
+        return on_device("base_samples", given, self._device)
+
+    def _checked(self, given: Tensor) -> tuple[Tensor, float]:
+        """While a CUDA graph is captured there are no values to look at."""
+        if is_capturing(self._device):
+            return given.double(), _LARGEST_NORMAL
+        inspection = Inspection(self._device)
         base = inspection.take("base_samples", given, FINITE)
         inspection.run_checks()
         return base, inspection.magnitudes.get("base_samples", 0.0)

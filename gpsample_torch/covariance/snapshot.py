@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import gpytorch
 import torch
@@ -10,7 +10,10 @@ from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from ..autograd import refuse_tangent
 from .probing import CheckedIndices
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def _clear_caches(kernel: nn.Module) -> None:
@@ -62,17 +65,29 @@ def initialise(kernel: Any, x: Tensor) -> None:
         _dense(kernel, some, None, False)
 
 
+def tensors_of(module: nn.Module) -> dict[str, Tensor]:
+    """Its parameters, buffers and other tensors, each under one name."""
+    _clear_caches(module)
+    found: dict[int, tuple[str, Tensor]] = {}
+    for prefix, part in module.named_modules():
+        loose = [(name, value) for name, value in vars(part).items() if isinstance(value, Tensor)]
+        for name, value in [*part.named_parameters(recurse=False), *part.named_buffers(recurse=False), *loose]:
+            found.setdefault(id(value), (f"{prefix}.{name}", value))
+    return dict(found.values())
+
+
+def with_tensors(module: Module, tensors: dict[str, Tensor]) -> Module:
+    """A copy of its structure that holds these in place of `tensors_of`."""
+    twin = copy.deepcopy(module, {id(value): tensors[name] for name, value in tensors_of(module).items()})
+    for original, part in zip(module.modules(), twin.modules(), strict=False):
+        part.training = original.training  # which a kernel's own __deepcopy__ may forget
+    return twin
+
+
 def frozen(kernel: Any) -> tuple[Evaluator, dict[str, Tensor]]:
     """A private copy of the kernel's structure, and float64 copies of its tensors that keep their graph."""
-    _clear_caches(kernel)
-    evaluator, state, shared = Evaluator(kernel), {}, {}
-    for prefix, module in evaluator.named_modules():
-        loose = [(name, value) for name, value in vars(module).items() if isinstance(value, Tensor)]
-        for name, value in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False), *loose]:
-            if id(value) not in shared:
-                shared[id(value)] = value
-                state[f"{prefix}.{name}"] = value.to(torch.float64 if value.is_floating_point() else None, copy=True)
-    twin = copy.deepcopy(evaluator, shared)
-    for original, module in zip(evaluator.modules(), twin.modules(), strict=False):
-        module.training = original.training  # which a kernel's own __deepcopy__ may forget
-    return twin, state
+    tensors, state = tensors_of(evaluator := Evaluator(kernel)), {}
+    for name, value in tensors.items():
+        refuse_tangent(value)
+        state[name] = value.to(torch.float64 if value.is_floating_point() else None, copy=True)
+    return with_tensors(evaluator, tensors), state

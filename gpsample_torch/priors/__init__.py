@@ -1,0 +1,1 @@
+"""The kinds of prior that a sampler prepares."""
