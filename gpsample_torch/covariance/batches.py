@@ -13,6 +13,16 @@ def flatten_batch(tensor: Tensor, batch: tuple[int, ...], trailing: int) -> Tens
     return tensor if len(batch) == 1 else tensor.reshape(math.prod(batch), *tail)
 
 
+def without_repeats(x: Tensor) -> Tensor:
+    """Points (*batch, n, d) that `expand` has repeated, once, so that the items share their set-up.
+
+    If they want a gradient, each repeat needs its own.
+    """
+    if x.requires_grad or 0 not in x.stride()[:-2]:
+        return x
+    return x[tuple(slice(None if stride else 1) for stride in x.stride()[:-2])]
+
+
 class Folding:
     """Rearranges vectors (*leading, m) as (B, r, m), and back.
 

@@ -72,7 +72,8 @@ def build_covariance(
     batch = broadcast_batches({"x": x.shape[:-2], "kernel": kernel.batch_shape, **other_batches})
     if kernel.num_outputs_per_input(x, x) != 1:
         raise ValueError(
-            "the kernel has several outputs per point: give each output its own point, as with IndexKernel"
+            "the kernel has several outputs per point, which only a draw from MultitaskKernel, LCMKernel and their "
+            "scales and sums may have: give each output its own point, as with IndexKernel"
         )
     if found := gpytorch_terms(kernel, x, inspection):
         return FusedCovariance(found[0], batch, backend, team, found[1]), batch

@@ -35,7 +35,7 @@ KERNEL_NAMES = (*NAMED_KERNELS, *SHAPE_NAMES)
 
 # From distance in lengthscales to the back ends' base-2 features.
 _LOG2E = 1 / math.log(2)
-_STRETCH = {
+STRETCH = {
     RBF: math.sqrt(_LOG2E / 2),
     MATERN12: _LOG2E,
     MATERN32: math.sqrt(3) * _LOG2E,
@@ -83,7 +83,7 @@ def _radial(kind: int, x: Tensor, lengthscale: Tensor, weight: Tensor, order: fl
         )
     if kind == MATERN:
         return Piece(kind, exact_features(x, math.sqrt(2 * order) * _LOG2E / lengthscale), weight, order=order)
-    return Piece(kind, _centred(x) * (lengthscale.reciprocal() * _STRETCH.get(kind, 1.0)), weight)
+    return Piece(kind, _centred(x) * (lengthscale.reciprocal() * STRETCH.get(kind, 1.0)), weight)
 
 
 def _angle_radius(angles: Tensor) -> Tensor:
@@ -127,6 +127,20 @@ def named_terms(name: str, x: Tensor, lengthscale: Tensor, outputscale: Tensor, 
     return [[piece._replace(constants=torch.stack([x.new_full((), value) for value in _SPHERICAL]))]]
 
 
+def constrained(kernel: Any, name: str, rule: str, inspection: Inspection) -> Tensor:
+    """The constraint is applied in float64, so the result is that of kernel.double()."""
+    raw, constraint = getattr(kernel, f"raw_{name}").double(), getattr(kernel, f"raw_{name}_constraint")
+    if type(constraint) is not constraints.Positive:  # its bounds take part in the arithmetic
+        constraint = copy.deepcopy(constraint).double()
+    return inspection.take(f"the kernel's {name}", constraint.transform(raw), rule)
+
+
+def task_root(kernel: Any, inspection: Inspection) -> Tensor:
+    """[F, diag(sqrt v)], a root of an IndexKernel's F F^T + diag(v)."""
+    factor = inspection.take("the kernel's covar_factor", kernel.covar_factor, FINITE)
+    return torch.cat([factor, constrained(kernel, "var", NON_NEGATIVE, inspection).sqrt().diag_embed()], -1)
+
+
 class _Translator:
     """One method for each GPyTorch class, with GPyTorch's own formulas."""
 
@@ -151,14 +165,10 @@ class _Translator:
         return RULES[type(kernel)](self, kernel, x)
 
     def value(self, kernel: Any, name: str, rule: str = POSITIVE) -> Tensor:
-        """The constraint is applied in float64, so the result is that of kernel.double(). Each is read once."""
-        if (id(kernel), name) in self._values:
-            return self._values[id(kernel), name]
-        raw, constraint = getattr(kernel, f"raw_{name}").double(), getattr(kernel, f"raw_{name}_constraint")
-        if type(constraint) is not constraints.Positive:  # its bounds take part in the arithmetic
-            constraint = copy.deepcopy(constraint).double()
-        value = self.inspection.take(f"the kernel's {name}", constraint.transform(raw), rule)
-        return self._values.setdefault((id(kernel), name), value)
+        """Each is read once."""
+        if (id(kernel), name) not in self._values:
+            self._values[id(kernel), name] = constrained(kernel, name, rule, self.inspection)
+        return self._values[id(kernel), name]
 
     def rbf(self, kernel: Any, x: Tensor) -> Terms:
         return [[_radial(RBF, x, self.value(kernel, "lengthscale"), self.one)]]
@@ -175,7 +185,7 @@ class _Translator:
     def periodic(self, kernel: Any, x: Tensor) -> Terms:
         """An RBF on the points of a circle, whose squared chord is 4 sin^2 of half the angle."""
         angles = _centred(x) * (math.tau / self.value(kernel, "period_length"))
-        size = _STRETCH[RBF] * self.value(kernel, "lengthscale").rsqrt()
+        size = STRETCH[RBF] * self.value(kernel, "lengthscale").rsqrt()
         radius = torch.linalg.vector_norm(size.detach() * _angle_radius(angles), dim=-1)
         return [[Piece(RBF, torch.cat([size * angles.cos(), size * angles.sin()], -1), self.one, radius=radius)]]
 
@@ -201,7 +211,7 @@ class _Translator:
         )
         amplitudes = self.value(kernel, "mixture_weights", NON_NEGATIVE).sqrt()[..., None, None, :]
         gaps = _centred(x)[..., None]  # (..., n, d, Q) from here on
-        envelope, angles = gaps * (scales * (math.tau * _STRETCH[RBF])), gaps * (means * math.tau)
+        envelope, angles = gaps * (scales * (math.tau * STRETCH[RBF])), gaps * (means * math.tau)
         features = torch.cat([envelope, amplitudes * angles.cos(), amplitudes * angles.sin()], -1)
         radii = (envelope.detach().abs() + _angle_radius(angles)).amax(-1)
         axes = zip(features.unbind(-2), radii.unbind(-1), strict=True)
@@ -220,12 +230,13 @@ class _Translator:
         return [[_radial(WENDLAND, x, self.value(kernel, "lengthscale"), self.one)._replace(constants=constants)]]
 
     def index(self, kernel: Any, x: Tensor) -> Terms:
-        """Entry (i, j) of F F^T + diag(v), as the dot product of rows i and j of [F, diag(sqrt v)]."""
+        """Entry (i, j) of the task covariance, as the dot product of rows i and j of its root."""
         tasks = kernel.covar_factor.shape[-2]
         if x.shape[-1] > 1 or tasks > _MOST_TASKS:
             raise _NotFusedError
-        factor = self.inspection.take("the kernel's covar_factor", kernel.covar_factor, FINITE)
-        rows = torch.cat([factor, self.value(kernel, "var", NON_NEGATIVE).sqrt().diag_embed()], -1)
+        if (key := (id(kernel), "root")) not in self._values:
+            self._values[key] = task_root(kernel, self.inspection)
+        rows = self._values[key]
         complaint = (
             f"IndexKernel has {tasks} tasks, but its column of x is not within 0 to {tasks - 1}: check active_dims"
         )
