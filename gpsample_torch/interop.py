@@ -16,6 +16,7 @@ from .covariance.batches import flatten_batch
 from .methods.table import resolve
 from .planning.routing import prepare_routes
 from .prior import Prior
+from .priors.routed import RoutedPrior
 
 __all__ = ["as_gpytorch"]
 
@@ -28,6 +29,10 @@ def as_gpytorch(prior: Prior) -> MultivariateNormal:
     """
     if not isinstance(prior, Prior):
         raise ValueError(f"as_gpytorch takes the result of GPPriorSampler.prepare, got {type(prior).__name__}")
+    if not isinstance(prior, RoutedPrior):
+        raise ValueError(
+            "as_gpytorch takes a prior of one output, prepared outside torch.func: draw by rsample instead"
+        )
     if prior._specification.problem.has_images:
         raise ValueError("as_gpytorch cannot take a periodic grid: prepare the prior on a grid that is not periodic")
     prior = prior._flat()
@@ -37,10 +42,10 @@ def as_gpytorch(prior: Prior) -> MultivariateNormal:
 class _Law:
     """A prior's covariance, plus the diagonal `added` (*batch, n) that GPyTorch has put on it since."""
 
-    def __init__(self, prior: Prior, added: Tensor) -> None:
+    def __init__(self, prior: RoutedPrior, added: Tensor) -> None:
         self.added = added
-        self.specification = prior._specification._replace(mean=None, batch=tuple(added.shape[:-1]))
-        self.centred = Prior(self.specification, prior._routes)
+        self.specification = prior._specification._replace(mean=None, batch=tuple(added.shape[:-1]), grid_shape=None)
+        self.centred = RoutedPrior(self.specification, prior._routes)
         self.covariance, self.own_batch = self.specification.problem.covariance, self.specification.covariance_batch
         self.noise = self.specification.problem.noise.view(*self.own_batch, added.shape[-1])
 
@@ -48,7 +53,7 @@ class _Law:
         return _CovarianceOperator((self.noise + self.added).to(self.added.dtype), *self.covariance.tensors, law=self)
 
     @functools.cached_property
-    def square(self) -> Prior:
+    def square(self) -> RoutedPrior:
         """The same law, prepared to take n base samples."""
         problem, selection = self.specification.problem, self.specification.selection
         added = self.added
@@ -60,7 +65,7 @@ class _Law:
         if not all(method.has_square_root for method in selection.methods):
             selection = resolve("auto")
         problem = dataclasses.replace(problem, noise=noise, square_root=True, named=selection.asked, largest_means=None)
-        return Prior(
+        return RoutedPrior(
             self.specification._replace(problem=problem), prepare_routes(problem, selection, Inspection(noise.device))
         )
 
@@ -97,7 +102,7 @@ class _RootOperator(_LawOperator):
     def _matmul(self, rhs: Tensor) -> Tensor:
         batch = broadcast_batches({"the prior": self.batch_shape, "base_samples": rhs.shape[:-2]})
         square = self.law.square
-        widened = Prior(square._specification._replace(batch=batch), square._routes)
+        widened = RoutedPrior(square._specification._replace(batch=batch), square._routes)
         base = rhs.expand(*batch, -1, -1).movedim(-1, 0)[..., : widened.base_size]
         return widened.rsample(base_samples=base).movedim(0, -1)
 

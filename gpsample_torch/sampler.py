@@ -5,7 +5,6 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,32 +12,18 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from . import backends
-from .autograd import wants_gradient
 from .certificate.promises import RootMeanSquare, TotalVariation
-from .checks import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    Inspection,
-    as_points,
-    as_real_tensor,
-    broadcast_batches,
-    check_count,
-    check_fraction,
-    check_range,
-    on_device,
-)
-from .covariance.batches import Folding, flatten_batch
-from .covariance.build import NamedKernel, build_covariance, build_on_grid
-from .covariance.journal import Journal
+from .checks import FINITE, NON_NEGATIVE, POSITIVE, Inspection, as_real_tensor, check_count, check_fraction, check_range
+from .compiling import outside_compiler
+from .covariance.build import NamedKernel
 from .covariance.terms import KERNEL_NAMES, SHAPE_NAMES
-from .grid import Grid, nodes_of, per_node
+from .grid import Grid
 from .methods.table import resolve
-from .planning.method import Choice, Method
-from .planning.problem import Problem
-from .planning.routing import prepare_routes
-from .prior import Prior, Specification, as_sample_shape, outside_compiler
-from .runtime.device import weakest
+from .planning.method import Method
+from .prior import Prior, as_sample_shape
+from .priors.model import Model, Specification, as_locations, specify
+from .priors.one_call import OneCall
+from .priors.prepare import prepare
 from .runtime.ranks import ALONE, Team
 
 _RULES = {
@@ -57,16 +42,6 @@ class DefaultTolerance(float):
 
 
 DEFAULT_TV, DEFAULT_RMS = DefaultTolerance(0.01), DefaultTolerance(1e-4)
-
-
-def _per_point(name: str, values: Tensor, n: int) -> torch.Size:
-    """The batch shape of something that must broadcast to (*batch, n)."""
-    if values.ndim and values.shape[-1] not in (1, n):
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, which does not broadcast to (*batch, n) with n = {n}: "
-            "for one value per batch item, end the shape with 1"
-        )
-    return values.shape[:-1]
 
 
 class GPPriorSampler(nn.Module):
@@ -223,103 +198,49 @@ class GPPriorSampler(nn.Module):
     ) -> Tensor:
         """From points (*batch, n, d) to values (*sample_shape, *batch, n), in the dtype and on the device of x.
 
-        For a Grid, the values end in its shape.
+        For a Grid, the values end in its shape. With several outputs per point, those come last.
         """
-        draws = 1 if base_samples is not None else max(1, math.prod(as_sample_shape(sample_shape)))
+        return outside_compiler(self._forward)(x, sample_shape, generator, base_samples)
+
+    def _forward(self, x: Any, sample_shape: Any, generator: torch.Generator | None, base_samples: Any) -> Tensor:
+        shape = as_sample_shape(sample_shape)
+        draws = 1 if base_samples is not None else max(1, math.prod(shape))
+        fresh = base_samples is None and isinstance(generator, torch.Generator | None)
+        if fresh and (call := OneCall.of(self._model(), x, math.prod(shape))):
+            base_samples, generator = call.base_samples(shape, generator), None
+            if (values := call.values(base_samples)) is not None:
+                return values
         return self.prepare(x, draws=draws).rsample(sample_shape, generator=generator, base_samples=base_samples)
 
-    def prepare(self, x: Any, *, draws: int = 1) -> Prior:
-        """Pays the set-up once. `draws` is how many to plan for; the prior gives any number."""
-        return outside_compiler(self._prepare)(x, draws)
+    def prepare(self, x: Any, *, draws: int = 1, like: Prior | None = None) -> Prior:
+        """Pays the set-up once. `draws` is how many to plan for; the prior gives any number.
 
-    def _prepare(self, x: Any, draws: int) -> Prior:
-        specification, inspection = (
-            self._specify(x, draws) if self._team.size == 1 else self._specify_together(x, draws)
-        )
-        if specification.problem.noise.numel() == 0:
-            inspection.run_checks()
-            return Prior(specification, [])
-        routes = prepare_routes(specification.problem, specification.selection, inspection)
-        self._warn_once(routes)
-        return Prior(specification._replace(largest_mean=inspection.magnitudes.get("mean", 0.0)), routes)
+        With `like`, it keeps that prior's plan and certifies it afresh, so the same base samples give a nearby field.
+        """
+        return outside_compiler(self._prepare)(x, draws, like)
 
-    def _warn_once(self, routes: list[Choice]) -> None:
-        for text in {text for route, _ in routes for ledger in route.ledgers for text in ledger.promise.concessions}:
+    def _prepare(self, x: Any, draws: int, like: Prior | None) -> Prior:
+        with self._team.sharing_errors(x.device if isinstance(x, Tensor | Grid) else None):
+            check_count("draws", draws)
+            x = as_locations(x)
+        prior = prepare(self._model(), x, draws, like)
+        for text in prior._concessions:
             if text not in (given := vars(self).setdefault("_warnings_given", set())):
                 given.add(text)
                 warnings.warn(text, RuntimeWarning, stacklevel=1)  # one place, so that fresh samplers do not repeat it
-
-    def _specify_together(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
-        with self._team.sharing_errors(x.device if isinstance(x, Tensor | Grid) else None):
-            specification, inspection = self._specify(x, draws)
-            inspection.run_checks()
-        problem, covariance = specification.problem, specification.problem.covariance
-        settings = (
-            problem.with_noise,
-            problem.without_noise,
-            problem.draws,
-            nodes_of(x) if isinstance(x, Grid) else problem.layout is None,
-            covariance.backend.name,
-            covariance.device.type,
-            self.checkpoint is None,
-        )
-        things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
-        self._team.require_same("points, kernels or settings", things, covariance.device)
-        covariance.profile = weakest(self._team.all_gather_objects(covariance.profile, covariance.device))
-        return specification, inspection
+        return prior
 
     def _specify(self, x: Any, draws: int) -> tuple[Specification, Inspection]:
-        check_count("draws", draws)
-        x = x if isinstance(x, Grid) else as_points(x)
-        nodes, inspection = nodes_of(x) if isinstance(x, Grid) else None, Inspection(x.device)
-        n = nodes.size if nodes else x.shape[-2]
-        selection = resolve(self.method, periodic=nodes is not None and any(nodes.periodic))
-        noise = inspection.take("noise", self.noise, NON_NEGATIVE)
-        noise = per_node("noise", noise, nodes.shape) if nodes else noise
-        context = {"noise": _per_point("noise", noise, n)}, self.backend, self._team, inspection
-        if nodes:
-            covariance, own_batch = build_on_grid(self._kernel(), nodes, x.device, *context)
-        else:
-            covariance, own_batch = build_covariance(self._kernel(), x, *context)
-        batch, mean, largest_means = own_batch, None, None
-        if self.mean is not None:
-            mean = inspection.take("mean", self._mean_at(x), FINITE)
-            mean = per_node("mean", mean, nodes.shape) if nodes and not callable(self.mean) else mean
-            batch = broadcast_batches({"x, kernel and noise": own_batch, "mean": _per_point("mean", mean, n)})
-            if mean.numel() and math.prod(batch):
-                sizes = torch.atleast_1d(mean.detach()).abs().amax(-1, keepdim=True).expand(*batch, 1)
-                largest_means = Folding(batch, own_batch).fold(sizes).amax((1, 2))
-        noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
-        if (white := covariance.white_noise()) is not None:
-            noise = noise + white
-        draws *= math.prod(batch) // max(covariance.batch, 1)
-        covariance.progress = self.progress if self._team.rank == 0 else False
-        problem = Problem(
-            covariance, noise, draws=draws, dtype=x.dtype, largest_means=largest_means, named=selection.asked,
-            with_noise=TotalVariation(float(self.tv), isinstance(self.tv, DefaultTolerance)),
-            without_noise=RootMeanSquare(float(self.rms), isinstance(self.rms, DefaultTolerance)),
-            noisy=isinstance(self.noise, float) and self.noise > 0,
-            layout=nodes or (None if wants_gradient([x]) else flatten_batch(x, own_batch, 2)),
+        return specify(self._model(), as_locations(x), draws)
+
+    def _model(self) -> Model:
+        kernel: Kernel | NamedKernel | str = self.kernel
+        if isinstance(kernel, str):
+            kernel = NamedKernel(
+                kernel, self.lengthscale, self.outputscale, self.nu, self.alpha if kernel == "rq" else None
+            )
+        return Model(
+            kernel, self.noise, self.mean, TotalVariation(float(self.tv), isinstance(self.tv, DefaultTolerance)),
+            RootMeanSquare(float(self.rms), isinstance(self.rms, DefaultTolerance)), self.method, self.backend,
+            self.progress, self._team, self.checkpoint,
         )  # fmt: skip
-        if self.checkpoint is not None and noise.numel():
-            inspection.run_checks()  # bad input must not claim the file
-            covariance.journal = Journal(Path(self.checkpoint), [*problem.fingerprint(), selection], self._team)
-        grid_shape = nodes.shape if nodes else None
-        return Specification(problem, selection, own_batch, batch, mean, x.dtype, grid_shape=grid_shape), inspection
-
-    def _kernel(self) -> Kernel | NamedKernel:
-        if not isinstance(self.kernel, str):
-            return self.kernel
-        alpha = self.alpha if self.kernel == "rq" else None
-        return NamedKernel(self.kernel, self.lengthscale, self.outputscale, self.nu, alpha)
-
-    def _mean_at(self, x: Any) -> Any:
-        if not callable(self.mean):
-            return self.mean
-        x = x.points if isinstance(x, Grid) else x
-        if isinstance(self.mean, nn.Module):
-            for name, parameter in self.mean.named_parameters():
-                x = x.to(on_device(f"the mean's {name}", parameter, x.device).dtype)
-        with torch.autocast(x.device.type, enabled=False):
-            values = self.mean(x)
-        return values if isinstance(values, numbers.Real) else as_real_tensor("the result of mean", values)

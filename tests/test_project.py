@@ -18,7 +18,7 @@ from .reference import ROOT, child_environment
 # A module may import from its own layer and from those before it.
 LAYERS = [
     {"version", "runtime"},
-    {"certificate", "checks", "autograd", "distributed", "linalg"},
+    {"certificate", "checks", "autograd", "compiling", "transforms", "distributed", "linalg"},
     {"files", "grid"},
     {"backends", "bounds"},
     {"covariance"},
@@ -27,6 +27,7 @@ LAYERS = [
     {"planning"},
     {"methods"},
     {"prior"},
+    {"priors"},
     {"sampler", "ops", "interop"},
     {"validation"},
     {"selfcheck"},
@@ -86,7 +87,7 @@ def test_the_public_names_are_the_documented_ones():
     assert not hasattr(gpsample_torch, "Sampler")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/training.md"])
 def test_the_documented_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = (ROOT / page).read_text(), {}

@@ -90,7 +90,9 @@ def test_the_neighbour_search_makes_the_launches_that_the_plan_counts(n, dims, c
 def test_a_batch_that_a_card_factorises_quickly_stays_whole(card_name, monkeypatch):
     batches = []
     monkeypatch.setattr(CholeskyRoute, "__init__", lambda _, problem, *rest: batches.append(problem.covariance.batch))
-    monkeypatch.setattr(CholeskyRoute, "ledgers", [], raising=False)
+    monkeypatch.setattr(
+        "gpsample_torch.priors.routed.RoutedPrior.__init__", lambda self, *_: setattr(self, "_concessions", [])
+    )
     monkeypatch.setattr(memory, "available", lambda _: CARDS[card_name].memory)
     with as_card(CARDS[card_name]):
         WORKLOADS["field"].sampler().prepare(torch.randn(64, 4096, 2))

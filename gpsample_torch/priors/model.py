@@ -1,0 +1,137 @@
+"""A sampler's settings at one moment, and the checked problem that they pose at some points."""
+
+import math
+import numbers
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..autograd import wants_gradient
+from ..certificate.promises import RootMeanSquare, TotalVariation
+from ..checks import FINITE, NON_NEGATIVE, Inspection, as_points, as_real_tensor, broadcast_batches, on_device
+from ..covariance.batches import Folding, flatten_batch, without_repeats
+from ..covariance.build import NamedKernel, build_covariance, build_on_grid
+from ..covariance.journal import Journal
+from ..grid import Grid, nodes_of, per_node
+from ..methods.table import resolve
+from ..planning.method import Method, Selection
+from ..planning.problem import Problem
+from ..runtime.device import weakest
+from ..runtime.ranks import Team
+
+
+class Model(NamedTuple):
+    kernel: Kernel | NamedKernel
+    noise: Tensor | float
+    mean: Tensor | float | Callable[[Tensor], Tensor] | None
+    with_noise: TotalVariation
+    without_noise: RootMeanSquare
+    method: str | Method
+    backend: str
+    progress: bool | None
+    team: Team
+    checkpoint: str | None
+    dtype: torch.dtype | None = None
+    """Of the values, if it is not that of the points."""
+    noise_as_jitter: bool = False
+
+    def mean_at(self, x: Tensor | Grid) -> Any:
+        """Where it is a function, its values end in n, on a grid too."""
+        if not callable(self.mean):
+            return self.mean
+        x = x.points if isinstance(x, Grid) else x
+        if isinstance(self.mean, nn.Module):
+            for name, parameter in self.mean.named_parameters():
+                x = x.to(on_device(f"the mean's {name}", parameter, x.device).dtype)
+        with torch.autocast(x.device.type, enabled=False):
+            values = self.mean(x)
+        return values if isinstance(values, numbers.Real) else as_real_tensor("the result of mean", values)
+
+
+class Specification(NamedTuple):
+    """A checked snapshot of everything that defines a prior."""
+
+    problem: Problem
+    selection: Selection
+    covariance_batch: tuple[int, ...]
+    batch: tuple[int, ...]
+    """That of the covariance, broadcast with the mean's and with any along which the points only repeat."""
+    mean: Tensor | None
+    dtype: torch.dtype
+    largest_mean: float = math.inf
+    grid_shape: tuple[int, ...] | None = None
+
+
+def as_locations(x: Any) -> Tensor | Grid:
+    return x if isinstance(x, Grid) else as_points(x)
+
+
+def _per_point(name: str, values: Tensor, n: int) -> torch.Size:
+    """The batch shape of something that must broadcast to (*batch, n)."""
+    if values.ndim and values.shape[-1] not in (1, n):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, which does not broadcast to (*batch, n) with n = {n}: "
+            "for one value per batch item, end the shape with 1"
+        )
+    return values.shape[:-1]
+
+
+def specify(model: Model, x: Tensor | Grid, draws: int) -> tuple[Specification, Inspection]:
+    """Some checks on the input are left to the inspection, for the next read of the device."""
+    nodes, inspection = nodes_of(x) if isinstance(x, Grid) else None, Inspection(x.device)
+    n, dtype = nodes.size if nodes else x.shape[-2], model.dtype or x.dtype
+    selection = resolve(model.method, periodic=nodes is not None and any(nodes.periodic))
+    noise = inspection.take("noise", model.noise, NON_NEGATIVE)
+    noise = per_node("noise", noise, nodes.shape) if nodes else noise
+    context = {"noise": _per_point("noise", noise, n)}, model.backend, model.team, inspection
+    if isinstance(x, Grid):
+        covariance, own_batch = build_on_grid(model.kernel, nodes_of(x), x.device, *context)
+        batch, points = own_batch, None
+    else:
+        points = without_repeats(x)
+        covariance, own_batch = build_covariance(model.kernel, points, *context)
+        batch = own_batch if points is x else broadcast_batches({"x": x.shape[:-2], "kernel and noise": own_batch})
+    mean = largest_means = None
+    if model.mean is not None:
+        mean = inspection.take("mean", model.mean_at(x), FINITE)
+        mean = per_node("mean", mean, nodes.shape) if nodes and not callable(model.mean) else mean
+        batch = broadcast_batches({"x, kernel and noise": batch, "mean": _per_point("mean", mean, n)})
+        if mean.numel() and math.prod(batch):
+            sizes = torch.atleast_1d(mean.detach()).abs().amax(-1, keepdim=True).expand(*batch, 1)
+            largest_means = Folding(batch, own_batch).fold(sizes).amax((1, 2))
+    noise = flatten_batch(noise.expand(*own_batch, n), own_batch, 1)
+    if (white := covariance.white_noise()) is not None:
+        noise = noise + white
+    covariance.progress = model.progress if model.team.rank == 0 else False
+    problem = Problem(
+        covariance, noise, draws=draws * (math.prod(batch) // max(covariance.batch, 1)), dtype=dtype,
+        largest_means=largest_means, named=selection.asked, with_noise=model.with_noise,
+        without_noise=model.without_noise, noisy=isinstance(model.noise, float) and model.noise > 0,
+        noise_as_jitter=model.noise_as_jitter,
+        layout=nodes if points is None or wants_gradient([points]) else flatten_batch(points, own_batch, 2),
+    )  # fmt: skip
+    if model.checkpoint is not None and noise.numel():
+        inspection.run_checks()  # bad input must not claim the file
+        covariance.journal = Journal(Path(model.checkpoint), [*problem.fingerprint(), selection], model.team)
+    grid_shape = nodes.shape if nodes else None
+    return Specification(problem, selection, own_batch, batch, mean, dtype, grid_shape=grid_shape), inspection
+
+
+def specify_together(model: Model, x: Tensor | Grid, draws: int, repeating: bool) -> tuple[Specification, Inspection]:
+    """For several ranks, which must all have the same input."""
+    with model.team.sharing_errors(x.device):
+        specification, inspection = specify(model, x, draws)
+        inspection.run_checks()
+    problem, covariance = specification.problem, specification.problem.covariance
+    settings = (
+        problem.with_noise, problem.without_noise, problem.draws, covariance.backend.name, covariance.device.type,
+        nodes_of(x) if isinstance(x, Grid) else problem.layout is None, model.checkpoint is None, repeating,
+    )  # fmt: skip
+    things = [*covariance.fingerprint(), problem.noise, *settings, *specification[1:]]
+    model.team.require_same("points, kernels or settings", things, covariance.device)
+    covariance.profile = weakest(model.team.all_gather_objects(covariance.profile, covariance.device))
+    return specification, inspection

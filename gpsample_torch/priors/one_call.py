@@ -1,0 +1,107 @@
+"""A small draw from a named kernel, in one call of the back end.
+
+Preparing a prior takes some sixty small operations, which cost more than a training step's factorisations. This gives
+the same values under the same bound, and stores no factor unless a gradient is wanted. It reports no errors: whatever
+it cannot take, or cannot certify, is left to a prior.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import backends, transforms
+from ..autograd import attach, refuse_tangent, wants_gradient
+from ..backends.description import Factor, table_of
+from ..backends.interface import Backend
+from ..certificate.ledger import Ledger
+from ..certificate.rounding import summation_error
+from ..covariance.build import NamedKernel
+from ..covariance.fused import fits_a_thread
+from ..covariance.fused_rounding import radial_rounding
+from ..covariance.terms import NAMED_KERNELS, STRETCH
+from ..methods.cholesky import ALWAYS_DENSE, FEW_VECTORS
+from ..planning.batch import exact_terms
+from ..planning.problem import LARGEST_VARIANCE
+from ..runtime import memory
+from ..runtime.host_memory import WORTH_ASKING
+from .model import Model
+
+
+def _is_plain(value: Tensor | float, *shapes: tuple[int, ...]) -> bool:
+    return isinstance(value, float) or (value.shape in shapes and value.is_cpu and value.is_floating_point())
+
+
+def _expanded(value: Tensor | float, *shape: int) -> Tensor:
+    if isinstance(value, float):
+        return torch.full(shape, value, dtype=torch.float64, device="cpu")
+    refuse_tangent(value)
+    return (value if value.shape == shape else value.expand(shape)).double()
+
+
+class OneCall:
+    def __init__(self, model: Model, kernel: NamedKernel, x: Tensor, backend: Backend) -> None:
+        self._model, self._kernel, self._x, self._backend = model, kernel, x, backend
+        self._kind = NAMED_KERNELS[kernel.name]
+
+    @classmethod
+    def of(cls, model: Model, x: object, draws: int) -> "OneCall | None":
+        kernel, noise = model.kernel, model.noise
+        if not (
+            isinstance(kernel, NamedKernel) and NAMED_KERNELS.get(kernel.name) in STRETCH
+            and type(x) is Tensor and x.ndim == 3 and x.is_cpu and x.is_floating_point() and all(x.stride())
+            and model.method in ("auto", "cholesky") and model.mean is None and model.checkpoint is None
+            and model.team.size == 1 and 0 < draws <= FEW_VECTORS and not transforms.are_active()
+        ):  # fmt: skip
+            return None
+        (count, n, dims), backend = x.shape, backends.select(model.backend, x.device)
+        if not (
+            backend.small_draw and x.numel() and n <= ALWAYS_DENSE and fits_a_thread(count, n)
+            and _is_plain(kernel.lengthscale, (), (dims,), (count, 1, 1), (count, 1, dims))
+            and _is_plain(kernel.outputscale, (), (count,)) and _is_plain(noise, (), (count, 1), (count, n))
+            and not (isinstance(noise, float) and noise == 0)
+        ):  # fmt: skip
+            return None
+        # Where the factors would not fit, a prior has another plan.
+        size = 24 * count * n * n
+        return cls(model, kernel, x, backend) if size < WORTH_ASKING or size < memory.available(x.device) else None
+
+    def base_samples(self, sample_shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+        return self._backend.standard_normal((*sample_shape, *self._x.shape[:2]), self._x.device, generator)
+
+    def _is_certified(self, trace: float, whitened_trace: float, radius: float, largest: float) -> bool:
+        _, n, dims = self._x.shape
+        found = {"trace": trace, "whitened_trace": whitened_trace, **radial_rounding(self._kind, dims, radius)}
+        in_range = trace < LARGEST_VARIANCE and radius < LARGEST_VARIANCE and largest < torch.finfo(self._x.dtype).max
+        return in_range and Ledger(self._model.with_noise).plus(*exact_terms(found, n, summation_error(n))).holds
+
+    def values(self, base: Tensor) -> Tensor | None:
+        """From base samples of the values' shape."""
+        (count, n, dims), kernel, backend = self._x.shape, self._kernel, self._backend
+        assert backend.small_draw is not None
+        inputs = [
+            _expanded(self._x, count, n, dims), _expanded(kernel.lengthscale, count, 1, dims),
+            _expanded(kernel.outputscale, count), _expanded(self._model.noise, count, n), _expanded(base, *base.shape),
+        ]  # fmt: skip
+        keep, stretch = wants_gradient(inputs), STRETCH[self._kind]
+        table = table_of([Factor(self._kind, 0, dims, 0, 1)], 0)
+        own = [tensor.detach() if tensor.requires_grad else tensor for tensor in inputs]
+        values, largest, features, upper = backend.small_draw(*own, table, stretch, keep)
+        if not self._is_certified(*largest.tolist()):
+            return None
+
+        def pullback(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
+            assert backend.cholesky_gradient is not None
+            left, right = (each.reshape(-1, count, n).transpose(0, 1) for each in (cotangent, own[4]))
+            left = left @ upper.mT
+            found = backend.cholesky_gradient(features, own[2].unsqueeze(1), table, upper, left, right)
+            by_features, by_weight, diagonal = found.split([dims, 1, 1], -1)
+            return [
+                by_features * (stretch / own[1]) if wanted[0] else by_features,
+                (by_features * features).sum(1, keepdim=True).div_(own[1]).neg_(),
+                by_weight.sum((1, 2)).div_(2),
+                diagonal.squeeze(-1) / 2,
+                left.transpose(0, 1).reshape(base.shape),
+            ]
+
+        return (attach(values, pullback, inputs) if keep else values).to(self._x.dtype)

@@ -1,0 +1,27 @@
+"""Picks the kind of prior that a model needs."""
+
+from torch import Tensor
+
+from .. import transforms
+from ..covariance.outputs import has_output_terms
+from ..grid import Grid
+from ..prior import Prior
+from .model import Model
+from .outputs import MultiOutputPrior
+from .routed import RoutedPrior
+from .transformed import TransformedPrior
+
+
+def prepare(model: Model, x: Tensor | Grid, draws: int, like: Prior | None) -> Prior:
+    if like is not None and not isinstance(like, Prior):
+        raise ValueError(f"like must be the result of an earlier prepare, got {type(like).__name__}")
+    if transforms.are_active():
+        return TransformedPrior(model, x, draws, like, prepare)
+    if isinstance(like, TransformedPrior):
+        like = like._priors[0]
+    if has_output_terms(model.kernel):
+        if like is None or isinstance(like, MultiOutputPrior):
+            return MultiOutputPrior(model, x, draws, like)
+    elif like is None or isinstance(like, RoutedPrior):
+        return RoutedPrior.prepare(model, x, draws, like)
+    raise ValueError("the prior given as like= has another number of outputs: leave like= out")
