@@ -1,6 +1,7 @@
 """Draws inside a training step: float32 points, new hyperparameters and a new sampler every time."""
 
 import argparse
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import gpytorch
@@ -12,40 +13,56 @@ from gpsample_torch import GPPriorSampler
 from .measure import best_times, header, row, timed, warm_up
 from .workloads import Workload, dense_factor
 
+_LONGEST_WITH_BACKWARD = 1000  # beyond, GPyTorch's graph takes tens of gigabytes
 STEPS = {  # batch, n, d, lengthscales per item, kernel, noise
     "neural processes": (16, 50, 1, 1, "rbf", 4e-4),
     "prior-fitted networks": (128, 60, 18, 18, "matern32", 1e-2),
     "the same, longer": (64, 1000, 5, 1, "matern52", 1e-2),
+    "field": (16, 4096, 2, 1, "matern32", 1e-3),
 }
 
 
-def ours(name: str, x: torch.Tensor, lengthscale: torch.Tensor, scale: torch.Tensor, noise: float) -> torch.Tensor:
-    return GPPriorSampler(name, noise, lengthscale=lengthscale, outputscale=scale)(x)
+def ours(name: str, x: torch.Tensor, lengthscale: torch.Tensor, scale: torch.Tensor, noise: float) -> None:
+    values = GPPriorSampler(name, noise, lengthscale=lengthscale, outputscale=scale)(x)
+    if values.requires_grad:
+        torch.autograd.grad(values.square().sum(), [lengthscale, scale])
 
 
-@torch.no_grad()
 def theirs(
     kernel: kernels.ScaleKernel, x: torch.Tensor, lengthscale: torch.Tensor, scale: torch.Tensor, noise: float
-) -> torch.Tensor:
+) -> None:
     """GPyTorch keeps its kernel from step to step, works in float32, and is made to use Cholesky."""
+    if not scale.requires_grad:  # a kernel that is being trained holds its values already
+        kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, scale
+    with gpytorch.settings.max_cholesky_size(10**6), torch.set_grad_enabled(scale.requires_grad):
+        covariance = kernel(x).add_jitter(noise)
+        values = gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:2]), covariance).rsample()
+    if values.requires_grad:
+        torch.autograd.grad(values.square().sum(), list(kernel.parameters()))
+
+
+def steps(label: str, device: str, backward: bool) -> list[Callable[[], None]]:
+    """Ours, and GPyTorch's."""
+    batch, n, dims, scales, name, noise = STEPS[label]
+    x, scale = 4 * torch.rand(batch, n, dims, device=device) - 2, 0.1 + 0.9 * torch.rand(batch, device=device)
+    lengthscale = (0.1 + 0.5 * torch.rand(batch, 1, scales, device=device)) * dims
+    if label == "field":
+        x, lengthscale = torch.randn_like(x) / dims**0.5, 0.08 + 0.04 * torch.rand_like(lengthscale)
+    options = {"batch_shape": torch.Size([batch]), "ard_num_dims": scales if scales > 1 else None}
+    base = kernels.RBFKernel(**options) if name == "rbf" else kernels.MaternKernel(int(name[-2]) / 2, **options)
+    kernel = kernels.ScaleKernel(base, batch_shape=torch.Size([batch])).to(device)
     kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, scale
-    with gpytorch.settings.max_cholesky_size(10**6):
-        return gpytorch.distributions.MultivariateNormal(
-            x.new_zeros(x.shape[:2]), kernel(x).add_jitter(noise)
-        ).rsample()
+    rest = x, lengthscale.requires_grad_(backward), scale.requires_grad_(backward), noise
+    return [partial(ours, name, *rest), partial(theirs, kernel, *rest)]
 
 
-def fresh_samplers(device: str) -> None:
-    header("workload", "batch x n", "ours, ms", "GPyTorch, ms", "ratio")
-    for label, (batch, n, dims, scales, name, noise) in STEPS.items():
-        x, scale = 4 * torch.rand(batch, n, dims, device=device) - 2, 0.1 + 0.9 * torch.rand(batch, device=device)
-        lengthscale = (0.1 + 0.5 * torch.rand(batch, 1, scales, device=device)) * dims
-        options = {"batch_shape": torch.Size([batch]), "ard_num_dims": scales if scales > 1 else None}
-        base = kernels.RBFKernel(**options) if name == "rbf" else kernels.MaternKernel(int(name[-2]) / 2, **options)
-        kernel = kernels.ScaleKernel(base, batch_shape=torch.Size([batch])).to(device)
-        works = (partial(work, k, x, lengthscale, scale, noise) for work, k in ((ours, name), (theirs, kernel)))
-        mine, peer = best_times(*works, rounds=5, seconds=4)
-        row(label, f"{batch} x {n}", 1e3 * mine, 1e3 * peer, peer / mine)
+def fresh_samplers(device: str, labels: Sequence[str] = tuple(STEPS)) -> None:
+    header("workload", "batch x n", "with backward", "ours, ms", "GPyTorch, ms", "ratio")
+    for label in labels:
+        batch, n, *_ = STEPS[label]
+        for backward in (False, True) if n <= _LONGEST_WITH_BACKWARD else (False,):
+            mine, peer = best_times(*steps(label, device, backward), rounds=2, seconds=4)
+            row(label, f"{batch} x {n}", backward, 1e3 * mine, 1e3 * peer, peer / mine)
 
 
 def fixed_points(device: str, draws: int = 128) -> None:
