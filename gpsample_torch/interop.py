@@ -1,4 +1,4 @@
-"""A prior as a GPyTorch distribution."""
+"""A prior as a GPyTorch distribution, and a GPyTorch model as a posterior."""
 
 import dataclasses
 import functools
@@ -13,12 +13,13 @@ from torch import Tensor
 from .checks import NON_NEGATIVE, Inspection, broadcast_batches
 from .covariance import differentiable
 from .covariance.batches import flatten_batch
+from .fitted import from_gpytorch
 from .methods.table import resolve
 from .planning.routing import prepare_routes
 from .prior import Prior
 from .priors.routed import RoutedPrior
 
-__all__ = ["as_gpytorch"]
+__all__ = ["as_gpytorch", "from_gpytorch"]
 
 
 def as_gpytorch(prior: Prior) -> MultivariateNormal:
@@ -31,7 +32,7 @@ def as_gpytorch(prior: Prior) -> MultivariateNormal:
         raise ValueError(f"as_gpytorch takes the result of GPPriorSampler.prepare, got {type(prior).__name__}")
     if not isinstance(prior, RoutedPrior):
         raise ValueError(
-            "as_gpytorch takes a prior of one output, prepared outside torch.func: draw by rsample instead"
+            "as_gpytorch takes a prior of one output, given no data and outside torch.func: draw by rsample instead"
         )
     if prior._specification.problem.has_images:
         raise ValueError("as_gpytorch cannot take a periodic grid: prepare the prior on a grid that is not periodic")

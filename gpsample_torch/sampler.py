@@ -20,6 +20,7 @@ from .covariance.terms import KERNEL_NAMES, SHAPE_NAMES
 from .grid import Grid
 from .methods.table import resolve
 from .planning.method import Method
+from .posterior import Posterior
 from .prior import Prior, as_sample_shape
 from .priors.model import Model, Specification, as_locations, specify
 from .priors.one_call import OneCall
@@ -223,7 +224,13 @@ class GPPriorSampler(nn.Module):
         with self._team.sharing_errors(x.device if isinstance(x, Tensor | Grid) else None):
             check_count("draws", draws)
             x = as_locations(x)
-        prior = prepare(self._model(), x, draws, like)
+        return self._warning_once(prepare(self._model(), x, draws, like))
+
+    def condition(self, x: Any, y: Any) -> Posterior:
+        """The sampler given values y (*batch, m) that were observed at x, with its `noise`."""
+        return Posterior(self, x, y)
+
+    def _warning_once(self, prior: Prior) -> Prior:
         for text in prior._concessions:
             if text not in (given := vars(self).setdefault("_warnings_given", set())):
                 given.add(text)

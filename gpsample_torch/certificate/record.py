@@ -14,7 +14,7 @@ class Certificate:
     tv_bound: float
     """In total variation. It is 1 if `noise_free`, and `rms_bound` then stands in for it."""
     rms_bound: float
-    """The per-point RMS distance from an exact draw, relative to the prior's standard deviation."""
+    """The per-point RMS distance from an exact draw, relative to the standard deviation of the law drawn from."""
     failure_probability: float = 0.0
     method: str = "cholesky"
     backend: str = "torch"
@@ -33,7 +33,9 @@ class Certificate:
     noise_as_jitter: bool = False
     """Whether some item's noise was too small for a TV bound, so that it has the RMS promise instead."""
     measured: bool = False
-    """Whether the bounds rest on a measurement of the kernel's rounding, as they do when it runs its own forward."""
+    """Whether the bounds rest on a measurement: of a kernel's own forward, or of a large posterior's spread."""
+    relative_to_prior: bool = False
+    """Whether a posterior has no spread at these points, so that `rms_bound` is relative to the prior's instead."""
 
     def __str__(self) -> str:
         claim = f"RMS error <= {self.rms_bound:.3g}" if self.noise_free else f"TV <= {self.tv_bound:.3g}"
@@ -45,7 +47,8 @@ class Certificate:
             (self.jitter, f"jitter {self.jitter:.2g}"),
             (self.failure_probability, f"failure probability {self.failure_probability:g}"),
             (self.noise_as_jitter, "noise too small for a TV bound"),
-            (self.measured, "kernel's rounding measured"),
+            (self.measured, "rests on a measurement"),
+            (self.relative_to_prior, "relative to the prior's spread"),
             (self.estimated, "bound averaged over these draws"),
         )
         how = ", ".join([f"{self.method} on {self.backend}", self.working_dtype, *(t for shown, t in details if shown)])

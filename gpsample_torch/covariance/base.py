@@ -99,6 +99,11 @@ class Covariance(abc.ABC):
         """The diagonal, without its graph. Do not write to it."""
         return _without_graph(self.diagonal)
 
+    @property
+    def entries_on_diagonal(self) -> Tensor:
+        """The same, unless K is a difference. Its `variances`, which errors are relative to, then lie above."""
+        return self.variances
+
     @functools.cached_property
     def spatial_order(self) -> Tensor:
         """Of a single item's points."""

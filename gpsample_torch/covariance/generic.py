@@ -137,6 +137,7 @@ class GenericCovariance(Covariance):
     def subsets(self, indices: Tensor) -> Self:
         other = self.item(0)._copy()
         other.points = self.points[0, indices]
+        other.tensors = (other.points, *self.tensors[1:])
         return other
 
     def fingerprint(self) -> list[object]:

@@ -34,7 +34,7 @@ class PartialCholesky:
         self.holders = covariance.team if shared else ALONE
         self.mine = self.holders.share(covariance.n)
         self.variances = covariance.variances[0]
-        self.residual = self.variances.clone()
+        self.residual = covariance.entries_on_diagonal[0].clone()
         self.pivots = weights.new_empty(0, dtype=torch.int64)
         self.exhausted = False
         self.history: list[tuple[int, float]] = []

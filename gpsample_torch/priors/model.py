@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..autograd import wants_gradient
 from ..certificate.promises import RootMeanSquare, TotalVariation
 from ..checks import FINITE, NON_NEGATIVE, Inspection, as_points, as_real_tensor, broadcast_batches, on_device
+from ..conditioning.data import Observations
 from ..covariance.batches import Folding, flatten_batch, without_repeats
 from ..covariance.build import NamedKernel, build_covariance, build_on_grid
 from ..covariance.journal import Journal
@@ -38,6 +39,8 @@ class Model(NamedTuple):
     dtype: torch.dtype | None = None
     """Of the values, if it is not that of the points."""
     noise_as_jitter: bool = False
+    data: Observations | None = None
+    """If it is a posterior's. `noise` is then that of the new points."""
 
     def mean_at(self, x: Tensor | Grid) -> Any:
         """Where it is a function, its values end in n, on a grid too."""
@@ -70,7 +73,7 @@ def as_locations(x: Any) -> Tensor | Grid:
     return x if isinstance(x, Grid) else as_points(x)
 
 
-def _per_point(name: str, values: Tensor, n: int) -> torch.Size:
+def per_point(name: str, values: Tensor, n: int) -> torch.Size:
     """The batch shape of something that must broadcast to (*batch, n)."""
     if values.ndim and values.shape[-1] not in (1, n):
         raise ValueError(
@@ -87,7 +90,7 @@ def specify(model: Model, x: Tensor | Grid, draws: int) -> tuple[Specification, 
     selection = resolve(model.method, periodic=nodes is not None and any(nodes.periodic))
     noise = inspection.take("noise", model.noise, NON_NEGATIVE)
     noise = per_node("noise", noise, nodes.shape) if nodes else noise
-    context = {"noise": _per_point("noise", noise, n)}, model.backend, model.team, inspection
+    context = {"noise": per_point("noise", noise, n)}, model.backend, model.team, inspection
     if isinstance(x, Grid):
         covariance, own_batch = build_on_grid(model.kernel, nodes_of(x), x.device, *context)
         batch, points = own_batch, None
@@ -99,7 +102,7 @@ def specify(model: Model, x: Tensor | Grid, draws: int) -> tuple[Specification, 
     if model.mean is not None:
         mean = inspection.take("mean", model.mean_at(x), FINITE)
         mean = per_node("mean", mean, nodes.shape) if nodes and not callable(model.mean) else mean
-        batch = broadcast_batches({"x, kernel and noise": batch, "mean": _per_point("mean", mean, n)})
+        batch = broadcast_batches({"x, kernel and noise": batch, "mean": per_point("mean", mean, n)})
         if mean.numel() and math.prod(batch):
             sizes = torch.atleast_1d(mean.detach()).abs().amax(-1, keepdim=True).expand(*batch, 1)
             largest_means = Folding(batch, own_batch).fold(sizes).amax((1, 2))

@@ -8,6 +8,7 @@ from ..grid import Grid
 from ..prior import Prior
 from .model import Model
 from .outputs import MultiOutputPrior
+from .posterior import ConditionedPrior
 from .routed import RoutedPrior
 from .transformed import TransformedPrior
 
@@ -17,6 +18,8 @@ def prepare(model: Model, x: Tensor | Grid, draws: int, like: Prior | None) -> P
         raise ValueError(f"like must be the result of an earlier prepare, got {type(like).__name__}")
     if transforms.are_active():
         return TransformedPrior(model, x, draws, like, prepare)
+    if model.data is not None:
+        return ConditionedPrior(model, x, draws)
     if isinstance(like, TransformedPrior):
         like = like._priors[0]
     if has_output_terms(model.kernel):
@@ -24,4 +27,4 @@ def prepare(model: Model, x: Tensor | Grid, draws: int, like: Prior | None) -> P
             return MultiOutputPrior(model, x, draws, like)
     elif like is None or isinstance(like, RoutedPrior):
         return RoutedPrior.prepare(model, x, draws, like)
-    raise ValueError("the prior given as like= has another number of outputs: leave like= out")
+    raise ValueError("the prior given as like= is a posterior, or has another number of outputs: leave like= out")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..certificate.record import worst
+from ..conditioning.data import Observations
 from ..covariance.build import NamedKernel
 from ..covariance.outputs import has_output_terms
 from ..covariance.snapshot import tensors_of, with_tensors
@@ -28,9 +29,10 @@ class _Inputs:
         of_kernel = kernel._asdict() if self._named else tensors_of(kernel)
         self._mean = model.mean_at(x)
         found = {**of_kernel, "x": x, "noise": model.noise, "mean": self._mean}
+        found |= {f"observed {name}": value for name, value in (model.data._asdict() if model.data else {}).items()}
         self.tensors = {name: value for name, value in found.items() if isinstance(value, Tensor)}
         self._fixed = [] if self._named else list(of_kernel)
-        plain = isinstance(x, Tensor) and not has_output_terms(model.kernel)
+        plain = isinstance(x, Tensor) and model.data is None and not has_output_terms(model.kernel)
         self.form_a_batch = plain and not any(is_transformed(self.tensors[name]) for name in self._fixed)
         """Whether the copies can be one more batch dimension."""
 
@@ -40,6 +42,11 @@ class _Inputs:
             kernel = self._kernel._replace(**{name: values[name] for name in values.keys() & NamedKernel._fields})
         else:
             kernel = with_tensors(self._kernel, {name: values[name] for name in self._fixed})
+        if model.data:
+            observed: dict[str, Any] = {
+                name: values.get(f"observed {name}", value) for name, value in model.data._asdict().items()
+            }
+            model = model._replace(data=Observations(**observed))
         own_mean = (lambda _: mean) if callable(model.mean) else mean
         return model._replace(kernel=kernel, noise=values.get("noise", model.noise), mean=own_mean), values.get(
             "x", self._x

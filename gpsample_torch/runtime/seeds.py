@@ -23,6 +23,7 @@ class Stream(enum.IntEnum):
     STATIONARITY = 12
     LOCAL_NORM = 13
     TRIAL = 14
+    KRIGING = 15
     FREQUENCIES = 16
     """And all above it: the user's seed is added."""
 

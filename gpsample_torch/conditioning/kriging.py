@@ -1,0 +1,205 @@
+"""The map from values at the observed points to the new ones, W = K_no C^-1, and what it does to errors."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..autograd import attach
+from ..certificate.rounding import summation_error
+from ..covariance.base import Covariance, Rounding
+from ..covariance.schur import SchurCovariance
+from ..planning.problem import Problem
+from ..runtime import memory
+from ..runtime.chunks import one_at_a_time, spans
+from ..runtime.seeds import Stream, set_up_generator
+from .solvers import DenseSolver, Solver
+
+_BLOCK = 2**20  # entries of K_no at once
+_MOST_EXACT = 4e11  # m^2 n: up to here all of W is worked out
+_SAMPLED, _POWER_STEPS = 16, 3  # new points, and steps towards W's norm, where it is only measured
+_SAFETY = 2  # on each measurement
+_MEASURING_TOLERANCE = 1e-5
+
+
+class Survey(NamedTuple):
+    """With s_i = sqrt(K_ii) + sum_p |W_ip| sqrt(C_pp), which an entry error is amplified by at new point i."""
+
+    prior_variance: float
+    """The mean over the new points."""
+    variance: float
+    """At most the mean of the posterior's."""
+    norm: float
+    """||W||."""
+    size: float
+    """The RMS of s."""
+    measured: bool = False
+
+
+class Kriging:
+    """For one item. Its `joint` covariance has the observed points first."""
+
+    def __init__(self, observed: Problem, joint: Covariance, solver: Solver) -> None:
+        self._observed, self.joint, self.solver = observed, joint, solver
+        self.count, self.n = observed.covariance.n, joint.n - observed.covariance.n
+        self._old, self._variances = slice(0, self.count), joint.variances[0, self.count :]
+        entry = joint.read((joint.rounding.peak + joint.rounding.moved_entries)[0])
+        self._error = entry + 3 * summation_error(self.count)  # a factor, and a solve on each side
+        self._conditioning = 0.0
+        if isinstance(solver, DenseSolver):
+            self._conditioning = solver.trace_over_floor(self._error)
+            self._error *= 1 + self._error * self._conditioning  # the weights themselves are a little off
+        self.is_exact = isinstance(solver, DenseSolver) and self.count**2 * self.n <= _MOST_EXACT
+        self._of_observed, self._of_joint = [observed.noise, *observed.covariance.tensors], list(joint.tensors)
+        with torch.no_grad():
+            self.survey = self._work_out() if self.is_exact else self._measure()
+
+    @property
+    def inputs(self) -> list[Tensor]:
+        return [*self._of_observed, *self._of_joint]
+
+    def with_own_inputs(self) -> "Kriging":
+        """Whose results hang on views of them, from which nothing else is computed."""
+        other = copy.copy(self)
+        other._of_observed, other._of_joint = (
+            [t.view_as(t) for t in own] for own in (self._of_observed, self._of_joint)
+        )
+        return other
+
+    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Spans of the new points, with their rows of K_no."""
+        joint, width = self.joint, max(1, self.joint.profile.chunk(_BLOCK) // self.count)
+        for span in one_at_a_time(list(spans(self.n, width)), joint.device, joint.progress, "kriging"):
+            yield span, joint.block(slice(self.count + span.start, self.count + span.stop), self._old)[0]
+
+    def _to_new(self, rows: Tensor) -> Tensor:
+        out = rows.new_empty(len(rows), self.n)
+        for span, block in self._blocks():
+            out[:, span] = rows @ block.T
+        return out
+
+    def _to_observed(self, rows: Tensor) -> Tensor:
+        out = rows.new_zeros(len(rows), self.count)
+        for span, block in self._blocks():
+            out.addmm_(rows[:, span], block)
+        return out
+
+    def _work_out(self) -> Survey:
+        assert isinstance(self.solver, DenseSolver)
+        self._sizes, left = self._variances.clamp(min=0).sqrt(), self._variances.clone()
+        gram, lower = left.new_zeros(self.count, self.count), self.solver.lower
+        for span, block in self._blocks():
+            explained = torch.linalg.solve_triangular(lower.T, block, upper=True, left=False)
+            left[span] -= torch.linalg.vector_norm(explained, dim=-1).square()
+            weights = torch.linalg.solve_triangular(lower, explained, upper=False, left=False)
+            gram.addmm_(weights.T, weights)
+            self._sizes[span] += weights.abs_() @ self.solver.deviations
+        squared_norm = gram.abs().sum(1).max().minimum(torch.linalg.matrix_norm(gram))
+        found = torch.stack([self._variances.mean(), left.mean(), squared_norm, self._sizes.square().mean()])
+        prior, variance, squared, size = self.joint.read(found)
+        return Survey(prior, variance - self._error * size, math.sqrt(squared), math.sqrt(size))
+
+    def _measure(self) -> Survey:
+        """From a few of the new points, and from power iteration."""
+        generator, solver = set_up_generator(self.joint.device, Stream.KRIGING), self.solver
+        chosen = torch.randperm(self.n, generator=generator, device=self.joint.device)[:_SAMPLED]
+        prior, variances = self.joint.read(self._variances.mean()), self._variances[chosen]
+        columns, tolerance = self.joint.block(self.count + chosen, self._old)[0], _MEASURING_TOLERANCE * prior**0.5
+        weights = solver.solve(columns, tolerance)
+        left = (variances - (weights * columns).sum(1)).mean()
+        size = (variances.sqrt() + weights.abs() @ solver.deviations).square().mean()
+        vector = weights.sum(0, keepdim=True)
+        for _ in range(_POWER_STEPS):
+            unit = solver.deviations.mean() * torch.nn.functional.normalize(vector)
+            image = self._to_new(solver.solve(unit, tolerance))
+            vector = solver.solve(self._to_observed(image), tolerance)
+        squared_norm = torch.linalg.vector_norm(vector) / solver.deviations.mean()
+        variance, squared, size = self.joint.read(torch.stack([left, squared_norm, size]))
+        return Survey(prior, variance / _SAFETY, _SAFETY * math.sqrt(squared), _SAFETY * math.sqrt(size), True)
+
+    def weights_of(self, values: Tensor, tolerance: float) -> Tensor:
+        """C^-1 v for rows v, with a graph. An iteration leaves a residual r with r^T C^-1 r <= tolerance^2."""
+        covariance = self._observed.covariance
+        with torch.no_grad():
+            solved = self.solver.solve(values, tolerance)
+
+        def pullback(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+            size = covariance.read(torch.linalg.vector_norm(cotangent / self.solver.deviations, dim=-1).max())
+            adjoint = self.solver.solve(cotangent, _MEASURING_TOLERANCE**2 * size)
+            rest = covariance.gradients(-adjoint[None], solved[None]) if any(wanted[2:]) else [None] * len(wanted[2:])
+            return [adjoint, -(adjoint * solved).sum(0, keepdim=True), *rest]
+
+        return attach(solved.clone(), pullback, [values, *self._of_observed])
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """K_no a for rows a, with a graph."""
+        own = weights.detach()
+
+        def pullback(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+            if not any(wanted[1:]):
+                return [self._to_observed(cotangent), *[None] * len(wanted[1:])]
+            rest = self.joint.block_gradients(
+                slice(self.count, None), self._old, cotangent[None].contiguous(), own[None]
+            )
+            return [self._to_observed(cotangent), *rest]
+
+        with torch.no_grad():
+            values = self._to_new(own)
+        return attach(values, pullback, [weights, *self._of_joint])
+
+    def _rows(self, rows: slice) -> Tensor:
+        """Of K_no, with a graph."""
+        with torch.no_grad():
+            block = self.joint.block(rows, self._old)[0]
+
+        def pullback(cotangent: Tensor, _: Sequence[bool]) -> list[Tensor]:
+            return self.joint.block_gradients(rows, self._old, cotangent.T[None], None)
+
+        return attach(block, pullback, self._of_joint)
+
+    def variances(self) -> Tensor:
+        """(n,), with a graph. It takes a solve for each new point."""
+        from_prior, parts = self.joint.diagonal()[0, self.count :], []
+        tolerance = _MEASURING_TOLERANCE**2 * math.sqrt(self.survey.prior_variance)
+        for span in spans(self.n, max(_SAMPLED, _BLOCK // self.count)):
+            columns = self._rows(slice(self.count + span.start, self.count + span.stop))
+            parts.append((columns * self.weights_of(columns, tolerance)).sum(1))
+        return (from_prior - torch.cat(parts)).clamp(min=0)
+
+    def rounding_of(self, weights: Tensor) -> float:
+        """The RMS over the new points of the rounding in `spread(weights_of(v))`, for the worst of these results."""
+        order = 1 if self.is_exact else 2  # as errors that are independent add up
+        sizes = torch.linalg.vector_norm(weights.detach() * self.solver.deviations, order, dim=-1)
+        return self._error * self.survey.size * self.joint.read(sizes.max())
+
+    def rounding_of_draws(self, least_noise: float) -> float:
+        """The same in the mean, for v that are drawn from the prior: E ||C^-1 v||^2 = tr C^-1."""
+        trace = self.count * self._observed.summary.variance
+        ratio = self._conditioning or trace / least_noise
+        return self._error * self.survey.size * math.sqrt(ratio * (self.count if self.is_exact else 1))
+
+    @torch.no_grad()
+    def schur_rounding(self, noise: Tensor) -> Rounding:
+        """Entry (i, j) errs by e s_i s_j. The new points' `noise` weighs that for a TV bound."""
+        variances, squares, norm = self._variances.clamp(min=1e-300), self._sizes.square(), self.survey.norm
+        weights = noise.reciprocal().where(noise.min() > 0, 1)
+        scale = (self.solver.deviations.max() / variances.max().sqrt()).clamp(min=1) * norm
+        growths = [
+            squares.sum() / variances.sum(),
+            (squares * weights).sum() / (variances * weights).sum(),
+            1 + 2 * scale + scale**2 * math.sqrt(self.count / self.n),  # in the 2-norm, over the root of n
+        ]
+        whole = self._error * torch.stack(growths).amax(0, keepdim=True)
+        return Rounding(whole, whole.maximum(self._error * (squares / variances).max()), 0 * whole, 0 * whole)
+
+    def schur(self, rounding: Rounding) -> SchurCovariance:
+        assert isinstance(self.solver, DenseSolver)
+        memory.require(8 * self.count * self.n, self.joint.device, "the posterior's covariance", "use fewer points")
+        explained, lower = self._variances.new_empty(self.n, self.count), self.solver.lower
+        with torch.no_grad():
+            for span, block in self._blocks():
+                explained[span] = torch.linalg.solve_triangular(lower.T, block, upper=True, left=False)
+        return SchurCovariance(self.joint, self._observed.noise, lower, explained.T, rounding)

@@ -1,0 +1,120 @@
+"""Solves with C = K + D at one item's observed points. Vectors are rows, and nothing here records a graph."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from ..certificate import CertificationError
+from ..certificate.errors import RoundingError
+from ..certificate.promises import TotalVariation
+from ..checks import Inspection
+from ..linalg.msminres import ShiftedSolver
+from ..methods.krylov import CIQ, Lanczos
+from ..methods.krylov.route import KrylovRoute
+from ..planning.method import Selection
+from ..planning.problem import Problem
+from ..planning.routing import prepare_routes
+from ..runtime import memory
+from ..runtime.chunks import spans
+from ..runtime.progress import progress_bar
+
+MOST_DENSE = 8192
+"""Observations. Up to here a factor costs seconds, and proves what the iterative solver can only measure."""
+_PANEL = 512
+_ROUNDS, _AIM = 5, 0.3  # of refinement; and the share of the tolerance at which the recurrence stops
+_MOST_GAIN, _MOST_STEPS = 1e-9, 5000  # of one round, which its drift and a hopeless problem limit
+_SINGULAR = (
+    "the observations' covariance is too near to singular for float64, so they do not define a posterior: "
+    "give the sampler a noise, or a larger one, or drop points that nearly coincide"
+)
+
+
+class DenseSolver:
+    failure_probability = 0.0
+
+    def __init__(self, problem: Problem) -> None:
+        covariance, count = problem.covariance, problem.covariance.n
+        purpose = f"a factor for {count:,} observations"
+        memory.require(8 * count * (count + 2 * _PANEL), covariance.device, purpose, "give each of them some noise")
+        with progress_bar(covariance.progress, "observations") as report:
+            upper, failed = covariance.cholesky(problem.noise, report)
+        if covariance.read(failed.any()):
+            raise RoundingError(_SINGULAR)
+        self.lower, self._read, self._least_noise = upper[0].T, covariance.read, problem.summary.least_noise
+        self.deviations = (covariance.variances[0] + problem.noise[0]).sqrt()
+        self._trace, self._inverse_floor = count * problem.summary.variance, 0.0
+
+    def solve(self, rows: Tensor, tolerance: float) -> Tensor:
+        half = torch.linalg.solve_triangular(self.lower.T, rows, upper=True, left=False)
+        return torch.linalg.solve_triangular(self.lower, half, upper=False, left=False)
+
+    def trace_over_floor(self, error: float) -> float:
+        """A bound on tr C over C's lowest eigenvalue, with or without entry errors of this relative size."""
+        moved, count = error * self._trace, len(self.lower)
+        if self._least_noise < 1e3 * moved and not self._inverse_floor:
+            places = torch.arange(count, device=self.lower.device)
+            squares = [
+                self.solve((places[span, None] == places).double(), 0).square().sum() for span in spans(count, _PANEL)
+            ]
+            self._inverse_floor = self._read(torch.stack(squares).sum().rsqrt())
+        floor = max(self._least_noise, self._inverse_floor) - 2 * moved
+        if not floor > moved:
+            raise RoundingError(_SINGULAR)
+        return self._trace / floor
+
+
+class IterativeSolver:
+    """MINRES under the preconditioner that CIQ would take. It trusts only a true residual."""
+
+    def __init__(self, problem: Problem, selection: Selection) -> None:
+        asked = selection.methods[0] if selection.asked else None
+        method = dataclasses.replace(asked, iterations=None) if isinstance(asked, CIQ | Lanczos) else CIQ()
+        whole = dataclasses.replace(problem, with_noise=TotalVariation(0.01), square_root=True, named=True, layout=None)
+        ((route, _),) = prepare_routes(whole, Selection((method,), asked=True), Inspection(problem.covariance.device))
+        assert isinstance(route, KrylovRoute)
+        self._whitened, spectrum = route.without_skipping()
+        self._floor, self.failure_probability = spectrum.lo, spectrum.failure_probability
+        self.deviations = (problem.covariance.variances[0] + problem.noise[0]).sqrt()
+
+    def _iterate(self, rhs: Tensor, gain: float) -> Tensor:
+        covariance, zero = self._whitened.covariance, rhs.new_zeros(1)
+        solver = ShiftedSolver(rhs, zero, zero + 1, gain, step=covariance.backend.minres_step)
+        interval = covariance.check_interval(len(rhs))
+        with progress_bar(covariance.progress, "observations") as report:
+            for step in range(1, _MOST_STEPS + 1):
+                solver.advance(lambda vectors: self._whitened.times(vectors, steering=True))
+                if step % interval == 0:
+                    ((running, _, error, _),) = covariance.read(solver.progress())
+                    if not running:
+                        break
+                    report(math.log(error) / math.log(gain))
+        return solver.solutions()[:, 0]
+
+    def solve(self, rows: Tensor, tolerance: float) -> Tensor:
+        """Each row's residual r has r^T C^-1 r <= tolerance^2."""
+        whitened, allowed = self._whitened, tolerance * math.sqrt(self._floor)
+        rhs = whitened.factor.solve(rows)
+        solutions, residuals = torch.zeros_like(rhs), rhs
+        for _ in range(_ROUNDS):
+            largest = whitened.covariance.read(torch.linalg.vector_norm(residuals, dim=-1).max())
+            if largest <= allowed:
+                return whitened.spread(solutions)
+            solutions += self._iterate(residuals, max(_MOST_GAIN, _AIM * allowed / largest))
+            residuals = rhs - whitened.times(solutions)
+        raise CertificationError(
+            f"the solve with the observations stalled {largest / allowed:.2g} times above its tolerance: "
+            "raise the noise, or rms"
+        )
+
+
+Solver = DenseSolver | IterativeSolver
+
+
+@torch.no_grad()
+def solver_for(problem: Problem, selection: Selection) -> Solver:
+    """Without noise there is no floor to the spectrum, which the iteration's bound needs."""
+    if problem.covariance.n <= MOST_DENSE or problem.has_tiny_noise:
+        return DenseSolver(problem)
+    return IterativeSolver(problem, selection)

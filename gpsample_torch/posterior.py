@@ -1,0 +1,96 @@
+"""A sampler given data, as `GPPriorSampler.condition` returns it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from . import transforms
+from .checks import NON_NEGATIVE, Inspection, as_real_tensor, check_count
+from .compiling import outside_compiler
+from .conditioning.data import Observations, Store, checked_data, require_consistent_batch
+from .covariance.outputs import has_output_terms
+from .grid import Grid, points_of
+from .prior import Prior, as_sample_shape
+from .priors.model import Model, as_locations, per_point
+from .priors.prepare import prepare
+
+if TYPE_CHECKING:
+    from .sampler import GPPriorSampler
+
+
+def _require_supported(model: Model) -> None:
+    obstacles = {
+        "a kernel of several outputs: give each output its own point, as with IndexKernel": has_output_terms(
+            model.kernel
+        ),
+        "several ranks: leave process_group out": model.team.size > 1,
+        "a checkpoint: leave it out": model.checkpoint is not None,
+        "a mean with a value for each point, which the new points lack: give a number, one for each batch item, or a "
+        "function of x": isinstance(model.mean, Tensor) and model.mean.shape[-1:] not in ((), (1,)),
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise ValueError(f"a posterior cannot have {obstacle}")
+
+
+class Posterior(nn.Module):
+    """Draws from the GP given observations y at x, to within a proven distance of that law.
+
+    It follows its sampler's parameters. Its work on the data is kept for as long as those stay the same.
+    """
+
+    x: Tensor
+    y: Tensor
+
+    def __init__(
+        self, sampler: "GPPriorSampler", x: Any, y: Any, *, transform: Callable[[Tensor], Tensor] | None = None
+    ) -> None:
+        """New points go through `transform` first."""
+        super().__init__()
+        model = sampler._model()
+        _require_supported(model)
+        if transforms.are_active():  # the checks come with `prepare`, which sees the values
+            x, y = points_of(x), as_real_tensor("y", y)
+        else:
+            x, y = checked_data(x, y)
+            inspection = Inspection(x.device)
+            noise = inspection.take("noise", model.noise, NON_NEGATIVE)
+            inspection.run_checks()
+            per_point("noise", noise, y.shape[-1])
+            require_consistent_batch(x, y, noise)
+        self.sampler, self.transform, self._store = sampler, transform, Store()
+        for name, data in (("x", x), ("y", y)):
+            (self.register_parameter if isinstance(data, nn.Parameter) else self.register_buffer)(name, data)
+
+    def extra_repr(self) -> str:
+        return f"observations={self.y.shape[-1]}"
+
+    def forward(
+        self, x: Any, sample_shape: Sequence[int] = (), *, noise: Tensor | float = 0.0,
+        generator: torch.Generator | None = None, base_samples: Tensor | None = None,
+    ) -> Tensor:  # fmt: skip
+        """As the sampler's. `noise` is that of the new points, so by default it draws the latent function."""
+        draws = 1 if base_samples is not None else max(1, math.prod(as_sample_shape(sample_shape)))
+        prior = self.prepare(x, noise=noise, draws=draws)
+        return outside_compiler(prior.rsample)(sample_shape, generator=generator, base_samples=base_samples)
+
+    def prepare(self, x: Any, *, noise: Tensor | float = 0.0, draws: int = 1) -> Prior:
+        """Pays the set-up for these new points once."""
+        return outside_compiler(self._prepare)(x, noise, draws)
+
+    def _prepare(self, x: Any, noise: Any, draws: int) -> Prior:
+        check_count("draws", draws)
+        model, x = self.sampler._model(), as_locations(x)
+        _require_supported(model)
+        if self.transform is not None:
+            if isinstance(x, Grid):
+                raise ValueError("a posterior with an input transform cannot take a Grid: pass grid.points")
+            model, x = model._replace(dtype=x.dtype), self.transform(x.double())
+        mean = 0.0 if model.mean is None else model.mean_at(self.x)
+        residuals = self.y.double() - (mean.double() if isinstance(mean, Tensor) else mean)
+        noise = float(noise) if isinstance(noise, int | float) else as_real_tensor("noise", noise)
+        data = Observations(self.x, residuals, model.noise, self._store)
+        return self.sampler._warning_once(prepare(model._replace(noise=noise, data=data), x, draws, None))

@@ -1,0 +1,181 @@
+"""One item's draws about its posterior mean, in one of two ways. docs/guarantee.md derives the bounds of both."""
+
+import abc
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..certificate import Certificate, CertificationError
+from ..certificate.promises import RootMeanSquare, TotalVariation
+from ..certificate.rounding import summation_error
+from ..checks import Inspection
+from ..conditioning.kriging import Kriging
+from ..covariance.base import Covariance
+from ..methods import Split
+from ..planning.method import Selection
+from ..planning.planner import make_plan
+from ..planning.probes import Probes, memory_allowance
+from ..planning.problem import Problem
+from ..planning.routing import prepare_routes
+from ..prior import Draw
+from .model import Specification
+from .routed import RoutedPrior
+
+_LOOSEST = 0.1  # RMS, relative to the prior, that a route is asked for
+# The least RMS that a route can keep, over the root of its rounding's nuclear norm: a dense one, and an iterative one.
+_DENSE_FLOOR, _ITERATIVE_FLOOR, _ALWAYS_DENSE = 1.2, 4.6, 2048
+_COPIES_SHARE = 1 / 8  # of the new points, where copies of the observed ones are not free
+
+
+class Allowed(NamedTuple):
+    """Either a TV distance, or an RMS error in the values' own units."""
+
+    tv: float = 0.0
+    error: float = 0.0
+
+
+class Source(abc.ABC):
+    """A prior whose draws become the posterior's. An error of `rms` in it becomes one of `rms * gain` in those."""
+
+    prior: RoutedPrior
+    base_size: int
+    inputs: list[Tensor]
+    """All that `draw` is differentiable in."""
+    description: str
+    has_tv = True
+    rounding = 0.0
+    """What it adds to that, in the RMS over the new points."""
+    solves = False
+    """Whether each draw takes a solve with the observations."""
+
+    def __init__(self, kriging: Kriging, observed: Problem, noise: Tensor, selection: Selection) -> None:
+        """The noise is that of the new points, (n,)."""
+        self._kriging, self._observed, self._noise, self._selection = kriging, observed, noise, selection
+
+    @abc.abstractmethod
+    def _problem(self, allowed: Allowed) -> Problem:
+        """With the promises that `_promising` gives it."""
+
+    @abc.abstractmethod
+    def draw(self, base: Tensor, tolerance: float) -> Draw:
+        """From (r, base_size) to (r, n), with the prior's own certificate."""
+
+    @property
+    def least_error(self) -> float:
+        """Below this, rounding is known to rule it out."""
+        return 0.0
+
+    def _promising(self, covariance: Covariance, noise: Tensor, allowed: Allowed, stretch: float) -> Problem:
+        """`stretch` is the most by which the map to the posterior multiplies an error's norm."""
+        with torch.no_grad():
+            self.gain = stretch * math.sqrt(covariance.read((covariance.variances + noise).sum()) / self._kriging.n)
+        rms = min(_LOOSEST, allowed.error / self.gain) if allowed.error and self.gain else _LOOSEST
+        return dataclasses.replace(
+            self._observed, covariance=covariance, noise=noise, with_noise=TotalVariation(allowed.tv or 0.5),
+            without_noise=RootMeanSquare(rms), noise_as_jitter=not allowed.tv, dtype=torch.float64, noisy=False,
+            largest_means=None, layout=None, known=None, named=self._selection.asked,
+        )  # fmt: skip
+
+    @torch.no_grad()
+    def seconds(self, allowed: Allowed) -> float:
+        problem = self._problem(allowed).with_trend_apart()
+        try:
+            best = make_plan(self._selection, Probes(problem, memory_allowance(problem))).candidates[0]
+        except (CertificationError, ValueError):
+            return math.inf
+        return best.seconds if best.cost else math.inf
+
+    def set_up(self, allowed: Allowed) -> None:
+        problem = self._problem(allowed)
+        routes = prepare_routes(problem, self._selection, Inspection(problem.noise.device))
+        specification = Specification(problem, self._selection, (), (), None, torch.float64, 0.0)
+        self.prior = RoutedPrior(specification, routes)
+        self.base_size, self.inputs = self.prior.base_size, list(self.prior._inputs)
+
+    def error_of(self, certificate: Certificate) -> float:
+        return certificate.rms_bound * self.gain
+
+
+class Schur(Source):
+    """The posterior's covariance is one more matrix to draw from."""
+
+    description = "its own covariance"
+
+    def __init__(self, kriging: Kriging, observed: Problem, noise: Tensor, selection: Selection) -> None:
+        super().__init__(kriging, observed, noise, selection)
+        self._covariance = kriging.schur(kriging.schur_rounding(noise.detach()))
+
+    @property
+    def least_error(self) -> float:
+        n, covariance = self._kriging.n, self._covariance
+        error = covariance.read(covariance.rounding.arithmetic[0]) + summation_error(n)
+        variance = covariance.read((covariance.variances + self._noise.detach()).mean())
+        return _DENSE_FLOOR * math.sqrt(error * math.sqrt(n) * variance)
+
+    @property
+    def comfortable_error(self) -> float:
+        """For a tolerance that has to yield anyway."""
+        return self.least_error * (1 if self._kriging.n <= _ALWAYS_DENSE else _ITERATIVE_FLOOR / _DENSE_FLOOR)
+
+    def _problem(self, allowed: Allowed) -> Problem:
+        return self._promising(self._covariance, self._noise[None], allowed, 1.0)
+
+    def draw(self, base: Tensor, tolerance: float) -> Draw:
+        return self.prior._centred(base)
+
+
+class Matheron(Source):
+    """f_new - W (f_observed + noise), for a joint draw f of the prior.
+
+    W amplifies errors at the few observed points. So under the RMS promise they are drawn in several copies, whose
+    mean has that much less of the error. On a grid's FFT they must be among the `nodes`.
+    """
+
+    description, solves = "a joint draw of the prior, by Matheron's rule", True
+
+    def __init__(
+        self, kriging: Kriging, observed: Problem, noise: Tensor, selection: Selection,
+        nodes: tuple[Problem, Tensor] | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(kriging, observed, noise, selection)
+        self._nodes, self.rounding = nodes, kriging.rounding_of_draws(observed.summary.least_noise)
+        self.has_tv = observed.summary.least_noise > 0 and nodes is None
+
+    def _problem(self, allowed: Allowed) -> Problem:
+        kriging, norm, count = self._kriging, self._kriging.survey.norm, self._kriging.count
+        noise, self._has_noise = torch.cat([self._observed.noise[0], self._noise])[None], allowed.tv > 0
+        if self._nodes:
+            (grid, self._observed_at), self._new_at = self._nodes, slice(None)
+            stretch = 1 + norm * math.sqrt(self._observed_at.bincount().max().item())
+            problem = self._promising(grid.covariance, torch.zeros_like(self._noise[None]), allowed, stretch)
+            return dataclasses.replace(problem, layout=grid.layout)
+        share = 1 if isinstance(self._selection.methods[0], Split) else _COPIES_SHARE  # a split merges repeats
+        copies = 1 if allowed.tv else max(1, int(min(norm**2, share * kriging.n / count)))
+        places = torch.arange(kriging.joint.n, device=noise.device)
+        places = torch.cat([places[:count].repeat(copies), places[count:]])
+        self._observed_at = torch.arange(copies * count, device=noise.device)
+        self._new_at = slice(copies * count, None)
+        noise = noise if allowed.tv else noise.new_zeros(1, len(places))
+        return self._promising(kriging.joint.subsets(places[None]), noise, allowed, math.sqrt(1 + norm**2 / copies))
+
+    def set_up(self, allowed: Allowed) -> None:
+        super().set_up(allowed)
+        self._deviations = None
+        if not self._has_noise:
+            noise = torch.cat([self._observed.noise[0], self._noise])
+            self._deviations = torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
+            self.base_size += len(noise)
+            self.inputs.append(self._deviations)
+        self._kriging = self._kriging.with_own_inputs()
+        self.inputs += self._kriging.inputs
+
+    def draw(self, base: Tensor, tolerance: float) -> Draw:
+        kriging, (joint, certificate) = self._kriging, self.prior._centred(base[:, : self.prior.base_size])
+        observed, new = joint[:, self._observed_at].unflatten(1, (-1, kriging.count)).mean(1), joint[:, self._new_at]
+        if self._deviations is not None:
+            noises = (base[:, self.prior.base_size :] * self._deviations).split([kriging.count, kriging.n], 1)
+            observed, new = observed + noises[0], new + noises[1]
+        return Draw(new - kriging.spread(kriging.weights_of(observed, tolerance)), certificate)

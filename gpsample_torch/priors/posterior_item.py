@@ -1,0 +1,168 @@
+"""One item of a posterior: its mean, which promise it keeps, and how the tolerance is spent."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from ..certificate import Certificate, CertificationError
+from ..certificate.errors import RoundingError
+from ..certificate.ledger import Ledger
+from ..certificate.promises import Promise
+from ..certificate.rounding import output_error
+from ..certificate.terms import Term
+from ..conditioning.kriging import Kriging
+from ..conditioning.solvers import IterativeSolver
+from ..methods import FFT, RFF, Split
+from ..planning.method import Selection
+from ..planning.problem import SMALLEST_VARIANCE, Problem
+from ..prior import Draw
+from .conditioned import Allowed, Matheron, Schur, Source
+
+_SOLVES_SHARE = 0.04  # of the tolerance, for each of the two iterative solves: the mean's and a draw's
+_SPENT = 0.99
+_NO_SPREAD = 1e-5  # of the prior's deviation: float64 cannot tell less from none
+_WORTH_A_SPLIT = 2048  # new points
+_YIELD, _MOST_YIELDS = 4, 6  # the factor by which a default gives way, each time that it is out of reach
+_TOO_TIGHT = (
+    "the posterior is too tight beside the prior for the default rms in float64, so the certificate's rms_bound is "
+    "above it: set a larger rms, or give the new points some noise"
+)
+
+
+class PosteriorItem:
+    def __init__(
+        self, kriging: Kriging, observed: Problem, residuals: Tensor, noise: Tensor, selection: Selection, *,
+        dtype: torch.dtype, largest_mean: float, nodes: tuple[Problem, Tensor] | None,
+    ) -> None:  # fmt: skip
+        """The residuals (r, m) are the data less the prior's mean, and the noise (n,) is that of the new points."""
+        self.kriging, self._observed, self._noise, self._selection, self._nodes = (
+            kriging,
+            observed,
+            noise,
+            selection,
+            nodes,
+        )
+        survey, read = kriging.survey, observed.covariance.read
+        self._least_noise, added = read(torch.stack([noise.min(), noise.mean()]).detach())
+        prior = math.sqrt(max(survey.prior_variance + added, SMALLEST_VARIANCE))
+        self._spread = math.sqrt(max(0.0, survey.variance) + added)
+        self._has_spread = self._spread > _NO_SPREAD * prior
+        self._spread = self._spread if self._has_spread else prior
+        self._sources, self.concessions = self._candidates(), list[str]()
+        wants_tv = self._least_noise > 0 and any(source.has_tv for source in self._sources)
+
+        finest = observed.without_noise.tolerance * self._spread
+        finest = min(finest, observed.with_noise.tolerance / self._term("", 1.0).tv) if wants_tv else finest
+        self._tolerance = _SOLVES_SHARE * finest / prior
+        weights = kriging.weights_of(residuals, self._tolerance)
+        self.mean = kriging.spread(weights)
+        self._solved = self._tolerance * prior if isinstance(kriging.solver, IterativeSolver) else 0.0
+        self.largest_mean = largest_mean + read(self.mean.detach().abs().max())
+        output = output_error((self.largest_mean + torch.finfo(dtype).tiny) / self._spread, torch.finfo(dtype).eps)
+        self._fixed = self._term("mean", kriging.rounding_of(weights) + self._solved), Term("output", rms=output)
+        if not (wants_tv and self._keep_tv()):
+            self._keep_rms(observed.without_noise.leaving_room_for(output, in_place_of_tv=wants_tv))
+
+    def _term(self, name: str, error: float) -> Term:
+        """For an error in the values of this RMS over the points, which hides behind any new noise."""
+        precision = self.kriging.n / self._least_noise if self._least_noise else math.inf
+        return Term(name, tv=error and error * math.sqrt(precision / math.tau), rms=error / self._spread)
+
+    def _candidates(self) -> list[Source]:
+        kriging, selection = self.kriging, self._selection
+        arguments = kriging, self._observed, self._noise
+        if not kriging.is_exact or (selection.asked and isinstance(selection.methods[0], Split | FFT | RFF)):
+            return [Matheron(*arguments, selection, self._nodes)]
+        by_split = [] if selection.asked else [Matheron(*arguments, Selection((Split(),), asked=True))]
+        return [Schur(*arguments, selection), *by_split]
+
+    def _ledger(self, promise: Promise, source: Source) -> Ledger:
+        drawn = [self._term("solve", source.rounding + self._solved)] if source.solves else []
+        return Ledger(promise, self.kriging.survey.measured).plus(*self._fixed, *drawn)
+
+    def _allowed(self, promise: Promise, source: Source) -> Allowed | None:
+        room = _SPENT * (promise.tolerance - self._ledger(promise, source).bound)
+        if promise is self._observed.with_noise:
+            return Allowed(tv=room) if room > 0 and source.has_tv else None
+        return Allowed(error=room * self._spread) if room * self._spread >= max(source.least_error, 1e-300) else None
+
+    def _set_up(self, promise: Promise) -> CertificationError | None:
+        """The cheapest source that can keep the promise. If there is none, it returns why."""
+        open_ones = [(source, allowed) for source in self._sources if (allowed := self._allowed(promise, source))]
+        if len(self._sources) > 1 and (len(open_ones) == 1 or self.kriging.n > _WORTH_A_SPLIT):
+            seconds = {source: source.seconds(allowed) for source, allowed in open_ones}
+            open_ones = [own for own in open_ones if isinstance(own[0], Schur) or seconds[own[0]] < math.inf]
+            open_ones.sort(key=lambda own: seconds[own[0]])
+        elif len(open_ones) > 1:
+            open_ones = open_ones[:1]
+        first = self._sources[0]
+        failure: CertificationError = self._ledger(promise, first).plus(
+            self._term("rounding", first.least_error)
+        ).rounding_refusal("the posterior")  # fmt: skip
+        for source, allowed in open_ones:
+            try:
+                source.set_up(allowed)
+            except RoundingError as error:
+                failure = RoundingError(
+                    f"the posterior's tolerance asks more of its prior than that can give ({error})"
+                )
+            else:
+                self.source, self.ledger, self._sources = source, self._ledger(promise, source), []
+                return None
+        return failure
+
+    def _keep_tv(self) -> bool:
+        failure = self._set_up(self._observed.with_noise)
+        if failure and not self._observed.with_noise.is_default:
+            raise failure
+        return failure is None
+
+    def _keep_rms(self, promise: Promise) -> None:
+        first, self.concessions = self._sources[0], promise.concessions
+        if isinstance(first, Schur):
+            least = (self._ledger(promise, first).bound + first.comfortable_error / self._spread) / _SPENT**2
+        else:
+            least = _YIELD * max(promise.tolerance, self._ledger(promise, first).bound)
+        # Where the data fix the values, a default is tightened, so that the draws repeat the data as well as they can.
+        tight = [least] if promise.is_default and not self._has_spread and least < promise.tolerance else []
+        looser = [
+            max(least, 1.5 * promise.tolerance) * _YIELD**step for step in range(_MOST_YIELDS * promise.is_default)
+        ]
+        failures = []
+        for tolerance in [*tight, promise.tolerance, *(own for own in looser if own < 1)]:
+            if not (failure := self._set_up(dataclasses.replace(promise, tolerance=tolerance))):
+                self.concessions = self.concessions + [_TOO_TIGHT] * (tolerance > promise.tolerance)
+                return
+            failures.append(failure)
+        raise failures[len(tight)]
+
+    def _certify(self, inner: Certificate) -> Certificate:
+        prior = Term("prior", tv=inner.tv_bound, rms=self.source.error_of(inner) / self._spread)
+        own = self.ledger.plus(prior).certificate()
+        return dataclasses.replace(
+            inner, tv_bound=own.tv_bound, rms_bound=own.rms_bound, noise_free=own.noise_free,
+            noise_as_jitter=own.noise_as_jitter, measured=inner.measured or own.measured or self.kriging.joint.measured,
+            failure_probability=inner.failure_probability + self.kriging.solver.failure_probability,
+            relative_to_prior=not self._has_spread,
+        )  # fmt: skip
+
+    def draw(self, base: Tensor) -> Draw:
+        values, certificate = self.source.draw(base[:, : self.source.base_size], self._tolerance)
+        return Draw(values, self._certify(certificate))
+
+    def variance(self) -> Tensor:
+        return self.kriging.variances() + self._noise
+
+    def explain(self) -> str:
+        kriging, whose = self.kriging, "its" if self._has_spread else "it has no spread, and the prior's"
+        solver = "an iteration" if isinstance(kriging.solver, IterativeSolver) else "a dense factor"
+        return "\n  ".join(
+            [
+                f"a posterior given {kriging.count:,} observations, solved by {solver}",
+                f"it is drawn from {self.source.description}",
+                f"{whose} standard deviation is {self._spread:.3g} or more; beside the prior's errors, {self.ledger}",
+                self.source.prior.explain(),
+            ]
+        )
