@@ -10,7 +10,6 @@ if _typing.TYPE_CHECKING:
     from . import bounds, interop, methods, ops, validation
     from .certificate import Certificate, CertificationError
     from .grid import Grid
-    from .posterior import Posterior
     from .prior import Draw, Prior
     from .sampler import GPPriorSampler
 
@@ -20,7 +19,6 @@ __all__ = [
     "Draw",
     "GPPriorSampler",
     "Grid",
-    "Posterior",
     "Prior",
     "__version__",
     "bounds",
@@ -35,7 +33,6 @@ _HOMES = {
     "CertificationError": "certificate",
     "Draw": "prior",
     "Grid": "grid",
-    "Posterior": "posterior",
     "Prior": "prior",
     "GPPriorSampler": "sampler",
 }

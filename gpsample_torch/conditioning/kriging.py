@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..autograd import attach
 from ..certificate.rounding import summation_error
 from ..covariance.base import Covariance, Rounding
 from ..covariance.schur import SchurCovariance
+from ..methods.split.product import SplitProduct, split_product
 from ..planning.problem import Problem
 from ..runtime import memory
 from ..runtime.chunks import one_at_a_time, spans
@@ -21,8 +23,11 @@ from .solvers import DenseSolver, Solver
 _BLOCK = 2**20  # entries of K_no at once
 _MOST_EXACT = 4e11  # m^2 n: up to here all of W is worked out
 _SAMPLED, _POWER_STEPS = 16, 3  # new points, and steps towards W's norm, where it is only measured
+_POWER = 8  # the Frobenius norm of this power of W^T W bounds ||W|| to within a few percent
 _SAFETY = 2  # on each measurement
-_MEASURING_TOLERANCE = 1e-5
+_COMPARED = 64  # rows of a fast product, with exact ones
+_FAST_ERROR = 1e-11  # of its entries, relative to the variance
+_FINE_TOLERANCE = 1e-8  # of the solves behind gradients and variances
 
 
 class Survey(NamedTuple):
@@ -32,8 +37,6 @@ class Survey(NamedTuple):
     """The mean over the new points."""
     variance: float
     """At most the mean of the posterior's."""
-    norm: float
-    """||W||."""
     size: float
     """The RMS of s."""
     measured: bool = False
@@ -48,12 +51,13 @@ class Kriging:
         self._old, self._variances = slice(0, self.count), joint.variances[0, self.count :]
         entry = joint.read((joint.rounding.peak + joint.rounding.moved_entries)[0])
         self._error = entry + 3 * summation_error(self.count)  # a factor, and a solve on each side
-        self._conditioning = 0.0
-        if isinstance(solver, DenseSolver):
-            self._conditioning = solver.trace_over_floor(self._error)
-            self._error *= 1 + self._error * self._conditioning  # the weights themselves are a little off
+        self._conditioning = solver.trace_over_floor(self._error) if isinstance(solver, DenseSolver) else 0.0
+        off = 1 + self._error * self._conditioning  # the weights themselves are a little off
+        self._error, self._schur_error = off * self._error, off * (entry + 2 * summation_error(self.count))
         self.is_exact = isinstance(solver, DenseSolver) and self.count**2 * self.n <= _MOST_EXACT
         self._of_observed, self._of_joint = [observed.noise, *observed.covariance.tensors], list(joint.tensors)
+        self._fast: SplitProduct | None = None
+        self._norm: float | None = None
         with torch.no_grad():
             self.survey = self._work_out() if self.is_exact else self._measure()
 
@@ -75,13 +79,26 @@ class Kriging:
         for span in one_at_a_time(list(spans(self.n, width)), joint.device, joint.progress, "kriging"):
             yield span, joint.block(slice(self.count + span.start, self.count + span.stop), self._old)[0]
 
-    def _to_new(self, rows: Tensor) -> Tensor:
+    @property
+    def has_fast_product(self) -> bool:
+        return self._fast is not None
+
+    def _to_new(self, rows: Tensor, tolerance: float = math.inf) -> Tensor:
+        """The fast product stands if its RMS error at some of the points is well within the tolerance."""
+        if self._fast:
+            out = self._fast(pad(rows, (0, self.n)))[:, self.count :]
+            gaps = out[:, self._sampled] - rows @ self.joint.block(self.count + self._sampled, self._old)[0].T
+            if _SAFETY * self.joint.read(gaps.square().mean(1).max().sqrt()) <= tolerance:
+                return out
         out = rows.new_empty(len(rows), self.n)
         for span, block in self._blocks():
             out[:, span] = rows @ block.T
         return out
 
     def _to_observed(self, rows: Tensor) -> Tensor:
+        """No bound rests on it."""
+        if self._fast:
+            return self._fast(pad(rows, (self.count, 0)))[:, : self.count]
         out = rows.new_zeros(len(rows), self.count)
         for span, block in self._blocks():
             out.addmm_(rows[:, span], block)
@@ -97,28 +114,40 @@ class Kriging:
             weights = torch.linalg.solve_triangular(lower, explained, upper=False, left=False)
             gram.addmm_(weights.T, weights)
             self._sizes[span] += weights.abs_() @ self.solver.deviations
-        squared_norm = gram.abs().sum(1).max().minimum(torch.linalg.matrix_norm(gram))
+        scale = gram.trace().clamp(min=1e-300)
+        squared_norm = scale * torch.linalg.matrix_norm(torch.linalg.matrix_power(gram / scale, _POWER)) ** (1 / _POWER)
         found = torch.stack([self._variances.mean(), left.mean(), squared_norm, self._sizes.square().mean()])
         prior, variance, squared, size = self.joint.read(found)
-        return Survey(prior, variance - self._error * size, math.sqrt(squared), math.sqrt(size))
+        self._norm = math.sqrt(squared)
+        return Survey(prior, variance - self._error * size, math.sqrt(size))
 
     def _measure(self) -> Survey:
-        """From a few of the new points, and from power iteration."""
+        """From a few of the new points."""
         generator, solver = set_up_generator(self.joint.device, Stream.KRIGING), self.solver
-        chosen = torch.randperm(self.n, generator=generator, device=self.joint.device)[:_SAMPLED]
+        order = torch.randperm(self.n, generator=generator, device=self.joint.device)
+        self._sampled, chosen = order[:_COMPARED], order[:_SAMPLED]
+        rival = self.joint.product_seconds(1) * 2 * self.count * self.n / self.joint.n**2
+        self._fast = split_product(self._observed, self.joint, _FAST_ERROR, rival)
         prior, variances = self.joint.read(self._variances.mean()), self._variances[chosen]
-        columns, tolerance = self.joint.block(self.count + chosen, self._old)[0], _MEASURING_TOLERANCE * prior**0.5
-        weights = solver.solve(columns, tolerance)
-        left = (variances - (weights * columns).sum(1)).mean()
+        columns = self.joint.block(self.count + chosen, self._old)[0]
+        weights = solver.estimate(columns)
+        left = (variances - (weights * (2 * columns - solver.times(weights))).sum(1)).mean()  # it errs in second order
         size = (variances.sqrt() + weights.abs() @ solver.deviations).square().mean()
-        vector = weights.sum(0, keepdim=True)
-        for _ in range(_POWER_STEPS):
-            unit = solver.deviations.mean() * torch.nn.functional.normalize(vector)
-            image = self._to_new(solver.solve(unit, tolerance))
-            vector = solver.solve(self._to_observed(image), tolerance)
-        squared_norm = torch.linalg.vector_norm(vector) / solver.deviations.mean()
-        variance, squared, size = self.joint.read(torch.stack([left, squared_norm, size]))
-        return Survey(prior, variance / _SAFETY, _SAFETY * math.sqrt(squared), _SAFETY * math.sqrt(size), True)
+        variance, size = self.joint.read(torch.stack([left, size]))
+        self._start = weights.sum(0, keepdim=True)
+        return Survey(prior, variance / _SAFETY, _SAFETY * math.sqrt(size), True)
+
+    @property
+    @torch.no_grad()
+    def norm(self) -> float:
+        """||W||, by power iteration if it has not been worked out."""
+        if self._norm is None:
+            vector = self._start
+            for _ in range(_POWER_STEPS):
+                image = self._to_new(self.solver.estimate(torch.nn.functional.normalize(vector)))
+                vector = self.solver.estimate(self._to_observed(image))
+            self._norm = _SAFETY * math.sqrt(self.joint.read(torch.linalg.vector_norm(vector)))
+        return self._norm
 
     def weights_of(self, values: Tensor, tolerance: float) -> Tensor:
         """C^-1 v for rows v, with a graph. An iteration leaves a residual r with r^T C^-1 r <= tolerance^2."""
@@ -128,14 +157,14 @@ class Kriging:
 
         def pullback(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
             size = covariance.read(torch.linalg.vector_norm(cotangent / self.solver.deviations, dim=-1).max())
-            adjoint = self.solver.solve(cotangent, _MEASURING_TOLERANCE**2 * size)
+            adjoint = self.solver.solve(cotangent, _FINE_TOLERANCE * size)
             rest = covariance.gradients(-adjoint[None], solved[None]) if any(wanted[2:]) else [None] * len(wanted[2:])
             return [adjoint, -(adjoint * solved).sum(0, keepdim=True), *rest]
 
         return attach(solved.clone(), pullback, [values, *self._of_observed])
 
-    def spread(self, weights: Tensor) -> Tensor:
-        """K_no a for rows a, with a graph."""
+    def spread(self, weights: Tensor, tolerance: float) -> Tensor:
+        """K_no a for rows a, with a graph. A fast product may err by `tolerance` times the prior's deviation."""
         own = weights.detach()
 
         def pullback(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
@@ -147,7 +176,7 @@ class Kriging:
             return [self._to_observed(cotangent), *rest]
 
         with torch.no_grad():
-            values = self._to_new(own)
+            values = self._to_new(own, tolerance * math.sqrt(self.survey.prior_variance))
         return attach(values, pullback, [weights, *self._of_joint])
 
     def _rows(self, rows: slice) -> Tensor:
@@ -163,7 +192,7 @@ class Kriging:
     def variances(self) -> Tensor:
         """(n,), with a graph. It takes a solve for each new point."""
         from_prior, parts = self.joint.diagonal()[0, self.count :], []
-        tolerance = _MEASURING_TOLERANCE**2 * math.sqrt(self.survey.prior_variance)
+        tolerance = _FINE_TOLERANCE * math.sqrt(self.survey.prior_variance)
         for span in spans(self.n, max(_SAMPLED, _BLOCK // self.count)):
             columns = self._rows(slice(self.count + span.start, self.count + span.stop))
             parts.append((columns * self.weights_of(columns, tolerance)).sum(1))
@@ -183,17 +212,24 @@ class Kriging:
 
     @torch.no_grad()
     def schur_rounding(self, noise: Tensor) -> Rounding:
-        """Entry (i, j) errs by e s_i s_j. The new points' `noise` weighs that for a TV bound."""
-        variances, squares, norm = self._variances.clamp(min=1e-300), self._sizes.square(), self.survey.norm
-        weights = noise.reciprocal().where(noise.min() > 0, 1)
-        scale = (self.solver.deviations.max() / variances.max().sqrt()).clamp(min=1) * norm
-        growths = [
-            squares.sum() / variances.sum(),
-            (squares * weights).sum() / (variances * weights).sum(),
-            1 + 2 * scale + scale**2 * math.sqrt(self.count / self.n),  # in the 2-norm, over the root of n
-        ]
-        whole = self._error * torch.stack(growths).amax(0, keepdim=True)
-        return Rounding(whole, whole.maximum(self._error * (squares / variances).max()), 0 * whole, 0 * whole)
+        """Entry (i, j) of the stored matrix errs by e s_i s_j. The new points' `noise` weighs that for a TV bound.
+
+        If the observations have noise, that matrix is semidefinite but for a trifle. It then stands in for the true
+        one, as the kernel at rounded features does, and a route pays only for its own arithmetic.
+        """
+        variances, squares, error = self._variances.clamp(min=1e-300), self._sizes.square(), self._schur_error
+        weights, summary = noise.reciprocal().where(noise.min() > 0, 1), self._observed.summary
+        growths = torch.stack(
+            [squares.sum() / variances.sum(), (squares * weights).sum() / (variances * weights).sum()]
+        )
+        entries = error * growths.amax(0, keepdim=True)
+        reach = error * self.count * summary.variance / summary.least_noise if summary.least_noise else math.inf
+        if (trifle := 2 * error * self.n * reach) < error:
+            own, entries = torch.full_like(entries, error + trifle), entries + trifle
+            return Rounding(own, own, entries, (entries * math.sqrt(self.n)).sqrt())
+        scale = (self.solver.deviations.max() / variances.max().sqrt()).clamp(min=1) * self.norm
+        whole = entries.maximum(error * (1 + 2 * scale + scale**2 * math.sqrt(self.count / self.n)))  # for the 2-norm
+        return Rounding(whole, whole.maximum(error * (squares / variances).max()), 0 * whole, 0 * whole)
 
     def schur(self, rounding: Rounding) -> SchurCovariance:
         assert isinstance(self.solver, DenseSolver)

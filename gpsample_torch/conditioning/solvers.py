@@ -13,6 +13,7 @@ from ..checks import Inspection
 from ..linalg.msminres import ShiftedSolver
 from ..methods.krylov import CIQ, Lanczos
 from ..methods.krylov.route import KrylovRoute
+from ..methods.split.product import split_product
 from ..planning.method import Selection
 from ..planning.problem import Problem
 from ..planning.routing import prepare_routes
@@ -23,8 +24,10 @@ from ..runtime.progress import progress_bar
 MOST_DENSE = 8192
 """Observations. Up to here a factor costs seconds, and proves what the iterative solver can only measure."""
 _PANEL = 512
-_ROUNDS, _AIM = 5, 0.3  # of refinement; and the share of the tolerance at which the recurrence stops
-_MOST_GAIN, _MOST_STEPS = 1e-9, 5000  # of one round, which its drift and a hopeless problem limit
+_ROUNDS, _AIM = 6, 0.01  # of refinement; and the share of the tolerance that it aims at, in the preconditioner's norm
+_MOST_GAIN, _MOST_STEPS = 1e-12, 5000  # of one round, which its drift and a hopeless problem limit
+_ROUGH_GAIN = 1e-3
+_FAST_ERROR = 3e-13  # of a split product's entries: one round of refinement is then mostly enough
 _SINGULAR = (
     "the observations' covariance is too near to singular for float64, so they do not define a posterior: "
     "give the sampler a noise, or a larger one, or drop points that nearly coincide"
@@ -32,8 +35,6 @@ _SINGULAR = (
 
 
 class DenseSolver:
-    failure_probability = 0.0
-
     def __init__(self, problem: Problem) -> None:
         covariance, count = problem.covariance, problem.covariance.n
         purpose = f"a factor for {count:,} observations"
@@ -49,6 +50,12 @@ class DenseSolver:
     def solve(self, rows: Tensor, tolerance: float) -> Tensor:
         half = torch.linalg.solve_triangular(self.lower.T, rows, upper=True, left=False)
         return torch.linalg.solve_triangular(self.lower, half, upper=False, left=False)
+
+    def estimate(self, rows: Tensor) -> Tensor:
+        return self.solve(rows, 0)
+
+    def times(self, rows: Tensor) -> Tensor:
+        return rows @ self.lower @ self.lower.T
 
     def trace_over_floor(self, error: float) -> float:
         """A bound on tr C over C's lowest eigenvalue, with or without entry errors of this relative size."""
@@ -66,7 +73,7 @@ class DenseSolver:
 
 
 class IterativeSolver:
-    """MINRES under the preconditioner that CIQ would take. It trusts only a true residual."""
+    """MINRES under the preconditioner that CIQ would take. It trusts only a residual from an exact product."""
 
     def __init__(self, problem: Problem, selection: Selection) -> None:
         asked = selection.methods[0] if selection.asked else None
@@ -74,9 +81,22 @@ class IterativeSolver:
         whole = dataclasses.replace(problem, with_noise=TotalVariation(0.01), square_root=True, named=True, layout=None)
         ((route, _),) = prepare_routes(whole, Selection((method,), asked=True), Inspection(problem.covariance.device))
         assert isinstance(route, KrylovRoute)
-        self._whitened, spectrum = route.without_skipping()
-        self._floor, self.failure_probability = spectrum.lo, spectrum.failure_probability
-        self.deviations = (problem.covariance.variances[0] + problem.noise[0]).sqrt()
+        self._whitened = route.without_skipping()
+        self.deviations, covariance = (problem.covariance.variances[0] + problem.noise[0]).sqrt(), problem.covariance
+        self._fast = split_product(problem, covariance, _FAST_ERROR, covariance.product_seconds(1))
+
+    def times(self, rows: Tensor) -> Tensor:
+        """C v, by the fast product if there is one."""
+        whitened = self._whitened
+        return (self._fast(rows) if self._fast else whitened.covariance.matvec(rows[None])[0]) + rows * whitened.noise
+
+    def _steered(self, vectors: Tensor) -> Tensor:
+        whitened = self._whitened
+        return whitened.times_with(vectors, self._fast) if self._fast else whitened.times(vectors, steering=True)
+
+    def estimate(self, rows: Tensor) -> Tensor:
+        """C^-1 v to a few digits, unconfirmed."""
+        return self._whitened.spread(self._iterate(self._whitened.factor.solve(rows), _ROUGH_GAIN))
 
     def _iterate(self, rhs: Tensor, gain: float) -> Tensor:
         covariance, zero = self._whitened.covariance, rhs.new_zeros(1)
@@ -84,7 +104,7 @@ class IterativeSolver:
         interval = covariance.check_interval(len(rhs))
         with progress_bar(covariance.progress, "observations") as report:
             for step in range(1, _MOST_STEPS + 1):
-                solver.advance(lambda vectors: self._whitened.times(vectors, steering=True))
+                solver.advance(self._steered)
                 if step % interval == 0:
                     ((running, _, error, _),) = covariance.read(solver.progress())
                     if not running:
@@ -93,18 +113,18 @@ class IterativeSolver:
         return solver.solutions()[:, 0]
 
     def solve(self, rows: Tensor, tolerance: float) -> Tensor:
-        """Each row's residual r has r^T C^-1 r <= tolerance^2."""
-        whitened, allowed = self._whitened, tolerance * math.sqrt(self._floor)
-        rhs = whitened.factor.solve(rows)
-        solutions, residuals = torch.zeros_like(rhs), rhs
+        """Each row's residual r has r^T C^-1 r <= r^T D^-1 r <= tolerance^2."""
+        whitened, covariance, noise = self._whitened, self._whitened.covariance, self._whitened.noise
+        solutions, residuals = torch.zeros_like(rows), rows
         for _ in range(_ROUNDS):
-            largest = whitened.covariance.read(torch.linalg.vector_norm(residuals, dim=-1).max())
-            if largest <= allowed:
-                return whitened.spread(solutions)
-            solutions += self._iterate(residuals, max(_MOST_GAIN, _AIM * allowed / largest))
-            residuals = rhs - whitened.times(solutions)
+            largest = covariance.read(torch.linalg.vector_norm(residuals * noise.rsqrt(), dim=-1).max())
+            if largest <= tolerance:
+                return solutions
+            gain = max(_MOST_GAIN, _AIM * tolerance / largest)
+            solutions += whitened.spread(self._iterate(whitened.factor.solve(residuals), gain))
+            residuals = rows - covariance.matvec(solutions[None])[0].addcmul_(solutions, noise)
         raise CertificationError(
-            f"the solve with the observations stalled {largest / allowed:.2g} times above its tolerance: "
+            f"the solve with the observations stalled {largest / tolerance:.2g} times above its tolerance: "
             "raise the noise, or rms"
         )
 

@@ -18,6 +18,7 @@ class Prices:
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
         self._summary, self._promise, self.ledger = problem.summary, problem.promise, ledger
         self.n, self._variance = self._summary.n, self._summary.variance
+        self.pointwise = problem.pointwise
         self._room = max(0.0, self._promise.tolerance - ledger.bound)
         self._precision = 0.0 if self._summary.jitter else problem.covariance.read(problem.noise.reciprocal().sum())
 
@@ -29,7 +30,8 @@ class Prices:
         """For errors in at most `crowd` entries of each row."""
         crowd = min(crowd, self.n)
         whitened = self._precision and min(self._precision, math.sqrt(self.n * crowd) / self._summary.least_noise)
-        return Term(name, error * whitened, nuclear_norm(error / self._variance, math.ceil(crowd)))
+        spread = min(self.n, math.ceil(crowd) ** 2) if self.pointwise else math.ceil(crowd)
+        return Term(name, error * whitened, nuclear_norm(error / self._variance, spread))
 
     def rows(self, name: str, error: float) -> Term:
         """For an E none of whose rows has a larger norm."""

@@ -52,6 +52,8 @@ class Problem:
     """Whether the promise is `without_noise`, whatever the noise."""
     square_root: bool = False
     """Whether a draw must take just n base samples. It then has a 2-norm error bound, but no TV bound."""
+    pointwise: bool = False
+    """Whether a split's RMS bound must hold for any sum of values, relative to the sum of its weights' sizes."""
     layout: Nodes | Tensor | None = None
     """A grid's nodes, or the points (B, n, d) as they were given, if they may turn out to be a grid's."""
     known: dict[str, float] | None = None

@@ -101,7 +101,7 @@ class WhitenedStack(WhitenedOperator):
                     out[indices] = covariance.matvec(rows[indices], single, steering)
             return out
 
-        return self._times(vectors, matvec)
+        return self.times_with(vectors, matvec)
 
     def squared_factor_norms(self, lowest: Sequence[float]) -> list[float]:
         """As `Whitened.squared_factor_norm`, for each item."""

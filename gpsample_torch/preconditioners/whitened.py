@@ -68,7 +68,8 @@ class WhitenedOperator(abc.ABC):
         """S^-T v, as rows."""
         return self.factor.solve(self.rows(vectors), transposed=True)
 
-    def _times(self, vectors: Tensor, matvec: Matvec) -> Tensor:
+    def times_with(self, vectors: Tensor, matvec: Matvec) -> Tensor:
+        """A v, given the product of `rows` with K."""
         spread = self.spread(vectors)
         product = matvec(spread).addcmul_(spread, self.noise)
         if self.removed is not None:
@@ -98,7 +99,7 @@ class Whitened(WhitenedOperator):
         return self.covariance.team.broadcast(vectors).flatten(0, -2)
 
     def times(self, vectors: Tensor, single: bool = False, steering: bool = False) -> Tensor:
-        return self._times(vectors, lambda rows: self.covariance.matvec(rows[None], single, steering)[0])
+        return self.times_with(vectors, lambda rows: self.covariance.matvec(rows[None], single, steering)[0])
 
     def times_each(self, vectors: Tensor, singles: Sequence[bool | None], steering: bool = False) -> Tensor:
         return self.times(vectors, bool(singles[0]), steering)

@@ -14,11 +14,11 @@ from ..certificate.rounding import summation_error
 from ..checks import Inspection
 from ..conditioning.kriging import Kriging
 from ..covariance.base import Covariance
-from ..methods import Split
+from ..methods import CIQ, Cholesky, Lanczos, LowRank, Split
 from ..planning.method import Selection
 from ..planning.planner import make_plan
 from ..planning.probes import Probes, memory_allowance
-from ..planning.problem import Problem
+from ..planning.problem import SMALLEST_VARIANCE, Problem
 from ..planning.routing import prepare_routes
 from ..prior import Draw
 from .model import Specification
@@ -27,7 +27,7 @@ from .routed import RoutedPrior
 _LOOSEST = 0.1  # RMS, relative to the prior, that a route is asked for
 # The least RMS that a route can keep, over the root of its rounding's nuclear norm: a dense one, and an iterative one.
 _DENSE_FLOOR, _ITERATIVE_FLOOR, _ALWAYS_DENSE = 1.2, 4.6, 2048
-_COPIES_SHARE = 1 / 8  # of the new points, where copies of the observed ones are not free
+_COPIES_SHARE = 1 / 8  # of the new points, for copies of the observed ones
 
 
 class Allowed(NamedTuple):
@@ -63,19 +63,32 @@ class Source(abc.ABC):
     def draw(self, base: Tensor, tolerance: float) -> Draw:
         """From (r, base_size) to (r, n), with the prior's own certificate."""
 
+    @abc.abstractmethod
+    def _floor(self, factor: float) -> float:
+        """An error in the values, for a route that needs this factor times the root of its rounding's nuclear norm."""
+
     @property
     def least_error(self) -> float:
         """Below this, rounding is known to rule it out."""
-        return 0.0
+        return self._floor(_DENSE_FLOOR)
 
-    def _promising(self, covariance: Covariance, noise: Tensor, allowed: Allowed, stretch: float) -> Problem:
-        """`stretch` is the most by which the map to the posterior multiplies an error's norm."""
-        with torch.no_grad():
-            self.gain = stretch * math.sqrt(covariance.read((covariance.variances + noise).sum()) / self._kriging.n)
+    @property
+    def comfortable_error(self) -> float:
+        """For a tolerance that has to yield anyway."""
+        return self._floor(2 * _DENSE_FLOOR if self._kriging.joint.n <= _ALWAYS_DENSE else _ITERATIVE_FLOOR)
+
+    @torch.no_grad()
+    def _size_of(self, covariance: Covariance, noise: Tensor) -> float:
+        """The RMS norm of a draw from these, over the root of the number of new points."""
+        return math.sqrt(covariance.read((covariance.variances + noise).sum()) / self._kriging.n)
+
+    def _promising(self, covariance: Covariance, noise: Tensor, allowed: Allowed, gain: float) -> Problem:
+        self.gain = gain
         rms = min(_LOOSEST, allowed.error / self.gain) if allowed.error and self.gain else _LOOSEST
+        as_jitter = not allowed.tv and covariance.read(noise.detach().min()) > 0
         return dataclasses.replace(
             self._observed, covariance=covariance, noise=noise, with_noise=TotalVariation(allowed.tv or 0.5),
-            without_noise=RootMeanSquare(rms), noise_as_jitter=not allowed.tv, dtype=torch.float64, noisy=False,
+            without_noise=RootMeanSquare(rms), noise_as_jitter=as_jitter, dtype=torch.float64, noisy=False,
             largest_means=None, layout=None, known=None, named=self._selection.asked,
         )  # fmt: skip
 
@@ -108,20 +121,20 @@ class Schur(Source):
         super().__init__(kriging, observed, noise, selection)
         self._covariance = kriging.schur(kriging.schur_rounding(noise.detach()))
 
-    @property
-    def least_error(self) -> float:
-        n, covariance = self._kriging.n, self._covariance
-        error = covariance.read(covariance.rounding.arithmetic[0]) + summation_error(n)
-        variance = covariance.read((covariance.variances + self._noise.detach()).mean())
-        return _DENSE_FLOOR * math.sqrt(error * math.sqrt(n) * variance)
-
-    @property
-    def comfortable_error(self) -> float:
-        """For a tolerance that has to yield anyway."""
-        return self.least_error * (1 if self._kriging.n <= _ALWAYS_DENSE else _ITERATIVE_FLOOR / _DENSE_FLOOR)
+    def _floor(self, factor: float) -> float:
+        n, covariance, rounding = self._kriging.n, self._covariance, self._covariance.rounding
+        variance = (covariance.variances + self._noise.detach()).mean()
+        error, moved, variance = covariance.read(
+            torch.stack([rounding.arithmetic[0], rounding.moved_draws[0], variance])
+        )
+        return (factor * math.sqrt((error + summation_error(n)) * math.sqrt(n)) + _DENSE_FLOOR * moved) * math.sqrt(
+            variance
+        )
 
     def _problem(self, allowed: Allowed) -> Problem:
-        return self._promising(self._covariance, self._noise[None], allowed, 1.0)
+        return self._promising(
+            self._covariance, self._noise[None], allowed, self._size_of(self._covariance, self._noise)
+        )
 
     def draw(self, base: Tensor, tolerance: float) -> Draw:
         return self.prior._centred(base)
@@ -130,8 +143,8 @@ class Schur(Source):
 class Matheron(Source):
     """f_new - W (f_observed + noise), for a joint draw f of the prior.
 
-    W amplifies errors at the few observed points. So under the RMS promise they are drawn in several copies, whose
-    mean has that much less of the error. On a grid's FFT they must be among the `nodes`.
+    W amplifies errors at the few observed points. A split bounds its error point by point. Other routes draw those
+    points in several copies, whose mean has that much less of it. On a grid's FFT they must be among the `nodes`.
     """
 
     description, solves = "a joint draw of the prior, by Matheron's rule", True
@@ -144,22 +157,38 @@ class Matheron(Source):
         self._nodes, self.rounding = nodes, kriging.rounding_of_draws(observed.summary.least_noise)
         self.has_tv = observed.summary.least_noise > 0 and nodes is None
 
+    @torch.no_grad()
+    def _floor(self, factor: float) -> float:
+        """The routes that never form K have none to speak of."""
+        methods, joint = self._selection.methods, self._kriging.joint
+        if self._selection.asked and not isinstance(methods[0], Cholesky | LowRank | CIQ | Lanczos):
+            return 0.0
+        n, error = self._problem(Allowed()).covariance.n, joint.read(joint.rounding.arithmetic[0])
+        return self.gain * factor * math.sqrt((error + summation_error(n)) * math.sqrt(n))
+
     def _problem(self, allowed: Allowed) -> Problem:
-        kriging, norm, count = self._kriging, self._kriging.survey.norm, self._kriging.count
+        kriging, count, pointwise = self._kriging, self._kriging.count, isinstance(self._selection.methods[0], Split)
+        norm = 0.0 if pointwise else kriging.norm
         noise, self._has_noise = torch.cat([self._observed.noise[0], self._noise])[None], allowed.tv > 0
         if self._nodes:
             (grid, self._observed_at), self._new_at = self._nodes, slice(None)
             stretch = 1 + norm * math.sqrt(self._observed_at.bincount().max().item())
-            problem = self._promising(grid.covariance, torch.zeros_like(self._noise[None]), allowed, stretch)
+            noise = torch.zeros_like(self._noise[None])
+            problem = self._promising(grid.covariance, noise, allowed, stretch * self._size_of(grid.covariance, noise))
             return dataclasses.replace(problem, layout=grid.layout)
-        share = 1 if isinstance(self._selection.methods[0], Split) else _COPIES_SHARE  # a split merges repeats
-        copies = 1 if allowed.tv else max(1, int(min(norm**2, share * kriging.n / count)))
+        copies = 1 if allowed.tv else max(1, int(min(norm**2, _COPIES_SHARE * kriging.n / count)))
         places = torch.arange(kriging.joint.n, device=noise.device)
         places = torch.cat([places[:count].repeat(copies), places[count:]])
         self._observed_at = torch.arange(copies * count, device=noise.device)
         self._new_at = slice(copies * count, None)
         noise = noise if allowed.tv else noise.new_zeros(1, len(places))
-        return self._promising(kriging.joint.subsets(places[None]), noise, allowed, math.sqrt(1 + norm**2 / copies))
+        covariance = kriging.joint.subsets(places[None])
+        if pointwise:
+            noisier = covariance.read(noise.detach().max() / covariance.variances.min().clamp(min=SMALLEST_VARIANCE))
+            gain = kriging.survey.size * math.sqrt(1 + noisier)
+            return dataclasses.replace(self._promising(covariance, noise, allowed, gain), pointwise=True)
+        gain = math.sqrt(1 + norm**2 / copies) * self._size_of(covariance, noise)
+        return self._promising(covariance, noise, allowed, gain)
 
     def set_up(self, allowed: Allowed) -> None:
         super().set_up(allowed)
@@ -178,4 +207,4 @@ class Matheron(Source):
         if self._deviations is not None:
             noises = (base[:, self.prior.base_size :] * self._deviations).split([kriging.count, kriging.n], 1)
             observed, new = observed + noises[0], new + noises[1]
-        return Draw(new - kriging.spread(kriging.weights_of(observed, tolerance)), certificate)
+        return Draw(new - kriging.spread(kriging.weights_of(observed, tolerance), tolerance), certificate)

@@ -15,12 +15,13 @@ from ..certificate.terms import Term
 from ..conditioning.kriging import Kriging
 from ..conditioning.solvers import IterativeSolver
 from ..methods import FFT, RFF, Split
+from ..methods.split.options import splits
 from ..planning.method import Selection
 from ..planning.problem import SMALLEST_VARIANCE, Problem
 from ..prior import Draw
 from .conditioned import Allowed, Matheron, Schur, Source
 
-_SOLVES_SHARE = 0.04  # of the tolerance, for each of the two iterative solves: the mean's and a draw's
+_SOLVES_SHARE = 0.04  # of the tolerance, for each iterative solve or fast product: the mean's, and a draw's
 _SPENT = 0.99
 _NO_SPREAD = 1e-5  # of the prior's deviation: float64 cannot tell less from none
 _WORTH_A_SPLIT = 2048  # new points
@@ -57,8 +58,10 @@ class PosteriorItem:
         finest = min(finest, observed.with_noise.tolerance / self._term("", 1.0).tv) if wants_tv else finest
         self._tolerance = _SOLVES_SHARE * finest / prior
         weights = kriging.weights_of(residuals, self._tolerance)
-        self.mean = kriging.spread(weights)
-        self._solved = self._tolerance * prior if isinstance(kriging.solver, IterativeSolver) else 0.0
+        self.mean = kriging.spread(weights, self._tolerance)
+        self._solved = (
+            self._tolerance * prior * (isinstance(kriging.solver, IterativeSolver) + kriging.has_fast_product)
+        )
         self.largest_mean = largest_mean + read(self.mean.detach().abs().max())
         output = output_error((self.largest_mean + torch.finfo(dtype).tiny) / self._spread, torch.finfo(dtype).eps)
         self._fixed = self._term("mean", kriging.rounding_of(weights) + self._solved), Term("output", rms=output)
@@ -73,9 +76,10 @@ class PosteriorItem:
     def _candidates(self) -> list[Source]:
         kriging, selection = self.kriging, self._selection
         arguments = kriging, self._observed, self._noise
+        may_split = not selection.asked and splits(kriging.joint)
+        by_split: list[Source] = [Matheron(*arguments, Selection((Split(),), asked=True))] if may_split else []
         if not kriging.is_exact or (selection.asked and isinstance(selection.methods[0], Split | FFT | RFF)):
-            return [Matheron(*arguments, selection, self._nodes)]
-        by_split = [] if selection.asked else [Matheron(*arguments, Selection((Split(),), asked=True))]
+            return by_split or [Matheron(*arguments, selection, self._nodes)]
         return [Schur(*arguments, selection), *by_split]
 
     def _ledger(self, promise: Promise, source: Source) -> Ledger:
@@ -104,6 +108,9 @@ class PosteriorItem:
         for source, allowed in open_ones:
             try:
                 source.set_up(allowed)
+            except MemoryError as error:
+                if source is open_ones[-1][0]:
+                    raise MemoryError(f"{error}; for a posterior, a larger rms helps too") from error
             except RoundingError as error:
                 failure = RoundingError(
                     f"the posterior's tolerance asks more of its prior than that can give ({error})"
@@ -121,12 +128,11 @@ class PosteriorItem:
 
     def _keep_rms(self, promise: Promise) -> None:
         first, self.concessions = self._sources[0], promise.concessions
-        if isinstance(first, Schur):
-            least = (self._ledger(promise, first).bound + first.comfortable_error / self._spread) / _SPENT**2
-        else:
-            least = _YIELD * max(promise.tolerance, self._ledger(promise, first).bound)
+        least = (self._ledger(promise, first).bound + first.comfortable_error / self._spread) / _SPENT**2
         # Where the data fix the values, a default is tightened, so that the draws repeat the data as well as they can.
-        tight = [least] if promise.is_default and not self._has_spread and least < promise.tolerance else []
+        tight = (
+            [min(least, promise.tolerance)] if promise.is_default and not self._has_spread and first.least_error else []
+        )
         looser = [
             max(least, 1.5 * promise.tolerance) * _YIELD**step for step in range(_MOST_YIELDS * promise.is_default)
         ]
@@ -144,7 +150,6 @@ class PosteriorItem:
         return dataclasses.replace(
             inner, tv_bound=own.tv_bound, rms_bound=own.rms_bound, noise_free=own.noise_free,
             noise_as_jitter=own.noise_as_jitter, measured=inner.measured or own.measured or self.kriging.joint.measured,
-            failure_probability=inner.failure_probability + self.kriging.solver.failure_probability,
             relative_to_prior=not self._has_spread,
         )  # fmt: skip
 

@@ -9,6 +9,7 @@ from gpytorch import kernels, means
 from gpsample_torch import CertificationError, GPPriorSampler, Grid
 from gpsample_torch.conditioning import kriging, solvers
 from gpsample_torch.methods import CIQ, RFF
+from gpsample_torch.methods.split import product
 
 from ..reference import PRECONDITIONED, Subclassed, coupling_distance, dense, named, pinsker, randomised
 
@@ -163,16 +164,50 @@ def test_each_term_has_its_formula(monkeypatch):
     assert 55 * 2**-53 < error < 200 * 2**-53
     expected = {"mean": (inverse @ y).abs().sum() * 1.01**0.5, "solve": math.sqrt(8 * 8 * 1.01 / noise)}
     for name, factor in expected.items():
-        assert terms[name] == pytest.approx(error * size * factor / spread, rel=1e-3, abs=0)
-    assert terms["output"] == pytest.approx(0.504 * 2**-52 * (2 + prior.mean.abs().max() / spread), rel=1e-3, abs=0)
-    stretch = math.sqrt(1 + torch.linalg.matrix_norm(weights, 2) ** 2)
-    assert prior.draw()[1].rms_bound >= item.source.prior.draw()[1].rms_bound * stretch * (13 / 5) ** 0.5 / spread
-    rounding = prepared("cholesky")[1].source._covariance.rounding
-    assert rounding.arithmetic >= 0.999 * error * size**2
-    assert rounding.peak >= 0.999 * error * sizes.max() ** 2
+        assert terms[name] == pytest.approx(float(error * size * factor / spread), rel=1e-3, abs=0)
+    assert terms["output"] == pytest.approx(
+        0.504 * 2**-52 * float(2 + prior.mean.abs().max() / spread), rel=1e-3, abs=0
+    )
+    stretch = math.sqrt(1 + torch.linalg.matrix_norm(weights, 2) ** 2) * (13 / 5) ** 0.5
+    for own, gain in ((prior, size), (prepared(RFF(64))[0], stretch)):
+        carried = own._items[0].source.prior.draw()[1].rms_bound * gain / spread
+        assert 0.999 * carried <= own.draw()[1].rms_bound <= 1.1 * carried
+    rounding, error = prepared("cholesky")[1].source._covariance.rounding, error - 10 * 2**-53
+    expected = error, error, error * size**2, (error * size**2 * 5**0.5) ** 0.5
+    assert [own.item() for own in rounding] == pytest.approx([float(own) for own in expected], rel=1e-3, abs=0)
+    exact_data = GPPriorSampler("matern32", lengthscale=0.3, method="cholesky").condition(x, y).prepare(new)._items[0]
+    sizes = 1 + torch.linalg.solve(joint[:8, :8], joint[:8, 8:]).abs().sum(0)
+    assert exact_data.source._covariance.rounding.arithmetic >= 0.99 * error * sizes.square().mean()
+    assert exact_data.source._covariance.rounding.peak >= 0.99 * error * sizes.max() ** 2
     monkeypatch.setattr(solvers, "MOST_DENSE", 1)
     terms = prepared("cholesky")[2]
     assert terms["mean"] == pytest.approx(4e-6, rel=1e-3) == terms["solve"]
+
+
+def test_a_split_bounds_its_error_point_by_point():
+    """Its bound for a mean over the points would let a few of them be far off."""
+    x, new = points(30, 2), points(3000, 2)
+    prior = GPPriorSampler("matern32", 0.01, lengthscale=0.1, method="split").condition(x, 0 * x[:, 0]).prepare(new)
+    (part,) = prior._items[0].source.prior._routes[0].route._parts
+    assert part.near.highest > 1000
+    assert part.near._spread == [(1.0, 0.0)]
+    assert [part.plan.budget.entries("", 1.0, crowd).nuclear for crowd in (9, 100)] == pytest.approx([9, 3030**0.5])
+
+
+@pytest.mark.parametrize("kernel", ["matern32", "rbf"])
+def test_fast_products_stand_only_where_exact_rows_confirm_them(kernel, monkeypatch):
+    monkeypatch.setattr(solvers, "MOST_DENSE", 10)
+    monkeypatch.setattr(product, "_PASSES", 0)
+    x, new, y = points(300, 2), points(15, 2), torch.randn(300, dtype=torch.float64)
+    reference, call = exact(named(kernel, torch.cat([x, new]), 0.1), y, 0.05), product.SplitProduct.__call__
+    prior = GPPriorSampler(kernel, 0.05, lengthscale=0.1).condition(x, y).prepare(new)
+    fast, v = prior._items[0].kriging._fast, torch.randn(2, 315, dtype=torch.float64)
+    torch.testing.assert_close(fast(v), v @ named(kernel, torch.cat([x, new]), 0.1), rtol=0, atol=1e-9)
+    assert_posterior(prior, *reference)
+    monkeypatch.setattr(product.SplitProduct, "__call__", lambda *arguments: 1.001 * call(*arguments))
+    torch.testing.assert_close(
+        GPPriorSampler(kernel, 0.05, lengthscale=0.1).condition(x, y).prepare(new).mean, reference[0], rtol=0, atol=1e-6
+    )
 
 
 def test_batches_broadcast_and_data_share_the_set_up():

@@ -15,7 +15,7 @@ from ...certificate.record import worst
 from ...planning.method import Gradients, Outcome, Route
 from ...planning.problem import Problem
 from ...preconditioners.base import Diagonal
-from ...preconditioners.whitened import Spectrum, Whitened
+from ...preconditioners.whitened import Whitened
 from ...runtime import memory
 from ...runtime.chunks import spans
 from ...runtime.progress import progress_bar
@@ -36,11 +36,11 @@ class KrylovRoute(Route):
         self._low_rank = slice(2 * n, 2 * n + (self._removed.rank if self._removed else 0))
         self.ledgers = [own.ledger(target.tolerance) for own, target in zip(budgets, systems.targets, strict=True)]
 
-    def without_skipping(self) -> tuple[Whitened, Spectrum]:
-        """One item's preconditioned matrix with all its pairs, and its spectrum, for other solves."""
+    def without_skipping(self) -> Whitened:
+        """One item's preconditioned matrix with all its pairs, for other solves."""
         own = self._systems.whitened
         assert isinstance(own, Whitened)
-        return Whitened(self.problem.covariance, own.noise, own.preconditioner), self._budgets[0].spectrum
+        return Whitened(self.problem.covariance, own.noise, own.preconditioner)
 
     def _groups(self, count: int, kept: bool) -> list[slice]:
         """Draws are solved in groups of bounded memory."""

@@ -99,8 +99,11 @@ class NearField:
         whole, core = self._untapered(torch.cat([vectors, vectors * self._taper]), coefficients, axis).chunk(2)
         return whole.addcmul(core, self._taper, value=-1)
 
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._product(vectors, self._coefficients)
+
     def _whitened(self, vectors: Tensor) -> Tensor:
-        image = self._product(vectors / self._deviations, self._coefficients)
+        image = self.times(vectors / self._deviations)
         return self._slab.refresh(torch.addcdiv(vectors, image, self._deviations, out=image))
 
     def _row_sums(self) -> tuple[Tensor, float]:
@@ -117,7 +120,7 @@ class NearField:
 
     def _heights(self, sums: Tensor, slack: float) -> list[tuple[float, float]]:
         """Without its k least dominant rows, a matrix has Gershgorin's floor, and so have all but k eigenvalues."""
-        if self._taper is not None or self.highest < _WIDE_SPECTRUM:
+        if self._taper is not None or self._budget.pointwise or self.highest < _WIDE_SPECTRUM:
             return [(1.0, 0.0)]
         floors = (
             2 * self._truncation.gaussians.variance * self._deviations[0].pow(-2) - sums + (1 - 4 * slack - self.lowest)

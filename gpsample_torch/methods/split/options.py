@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ...backends.description import BLOCK_SIDES, RBF
 from ...certificate.terms import Term
+from ...covariance.base import Covariance
 from ...planning.costs import nominal_seconds
 from ...planning.method import Candidate, Method, Route
 from ...planning.probes import Probes
@@ -23,8 +24,8 @@ _ATTEMPTS = (1, True), (8, True), (8, False)
 _NAME = "the split method"
 
 
-def _applies(probes: Probes) -> bool:
-    terms = probes.covariance.radial_terms
+def splits(covariance: Covariance) -> bool:
+    terms = covariance.radial_terms
     return terms is not None and all(term.columns.stop - term.columns.start in BLOCK_SIDES for term in terms)
 
 
@@ -43,7 +44,7 @@ class Split(Method):
     """A far part on lattices plus a sparse near part: time and memory in proportion to the points."""
 
     def estimate(self, probes: Probes, rival: float) -> list[Candidate]:
-        if probes.problem.square_root or not _applies(probes):
+        if probes.problem.square_root or not splits(probes.covariance):
             return []
         calls = sum(_GAUSSIAN_CALLS if t.kind == RBF else _MIXTURE_CALLS for t in probes.covariance.radial_terms or [])
         return [] if rival < nominal_seconds(probes.covariance, calls=calls) else self._offers(probes)
@@ -54,7 +55,7 @@ class Split(Method):
         return [Candidate(self, total_cost(plans))] if plans else []
 
     def as_asked(self, probes: Probes) -> list[Candidate]:
-        if not _applies(probes):
+        if not splits(probes.covariance):
             raise ValueError(
                 f"{_NAME} needs a sum of scaled RBF, Matérn or RQ kernels, each on at most three dimensions: "
                 'use method="auto" for this one'

@@ -125,6 +125,13 @@ class Part:
 
         return pullback
 
+    def add_product(self, vectors: Tensor, out: Tensor) -> None:
+        """With the covariance that it draws from, less its noise. For one rank."""
+        far, region, local = self._far, self.plan.region, self._local(vectors)
+        coefficients = far.transposed(local)
+        image = far.values(coefficients, far.lattices(coefficients))
+        region.add(out, region.weigh(self._slab.combine(image + self.near.times(local) if self.near else image)))
+
     def transposed(self, cotangent: Tensor) -> list[Tensor]:
         slab, local = self._slab, self._local(cotangent)
         far = slab.total(self._far.transposed(slab.owned(local)))
