@@ -87,7 +87,7 @@ def test_the_public_names_are_the_documented_ones():
     assert not hasattr(gpsample_torch, "Sampler")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/training.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/training.md", "docs/posterior.md"])
 def test_the_documented_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = (ROOT / page).read_text(), {}

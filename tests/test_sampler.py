@@ -220,6 +220,12 @@ def test_progress_is_shown_only_when_wanted(capsys):
         assert ("CIQ" in capsys.readouterr().err) == bool(progress)
 
 
+def test_the_pictured_examples(tmp_path):
+    assert runpy.run_path(ROOT / "examples/thompson_sampling.py")["main"](tmp_path / "a.png", side=30, rounds=8) < 0.1
+    assert runpy.run_path(ROOT / "examples/elevation_map.py")["main"](tmp_path / "b.png", step=12) < 0.6
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_examples():
     assert runpy.run_path(ROOT / "examples/neural_operator.py")["main"](40) < 0.2
     assert runpy.run_path(ROOT / "examples/train_on_prior.py")["main"]() < 0.3
