@@ -41,6 +41,7 @@ def _as_text(name: str) -> str:
 
 def write_table(file: BinaryIO, suffix: str, table: np.ndarray, dim: int, names: list[str] | None) -> None:
     if suffix.lower() == ".npy":
+        table = np.ascontiguousarray(table)
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(table))
         file.write(table.data)  # numpy's own writer hides why a write fell short
         return

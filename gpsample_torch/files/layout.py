@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .columns import choose_columns, tidy
-from .numbers import has_unit, is_number, is_text
+from .headers import gslib_names, lined_up
+from .numbers import days_of, has_unit, is_number, is_text
 from .text import SAMPLED_LINES, Row, detect_delimiter, detect_encoding, lines_of, rows_of
 
 MOST_COLUMNS = 100_000
@@ -40,20 +41,34 @@ def width_of(row: Row) -> int:
 
 
 def is_comment(row: Row) -> bool:
-    return row.cells[0].lstrip().startswith("#") and not re.fullmatch(r"#(N/A|\w+[!?]|DIV/0!|#+)", row.cells[0].strip())
+    return row.cells[0].lstrip().startswith(("#", "%")) and not re.fullmatch(
+        r"#(N/A|\w+[!?]|DIV/0!|#+)", row.cells[0].strip()
+    )
 
 
 def _is_legacy(name: str) -> bool:
     return any("\udc80" <= character <= "\udcff" for character in name)
 
 
+def _has_names(header: list[str], columns: str | None) -> bool:
+    try:
+        return bool(choose_columns(columns or "", header, 0))
+    except ValueError:
+        return False
+
+
 class Layout:
     def __init__(self, path: Path, columns: str | None, dialect: Dialect) -> None:
-        self._path, self._dialect = path, dialect
-        self._encoding = dialect.encoding or detect_encoding(path)
-        self._delimiter = dialect.delimiter or detect_delimiter(lines_of(path, self._encoding), path.suffix.lower())
+        self.path, self._dialect = path, dialect
+        self.encoding = dialect.encoding or detect_encoding(path)
+        self.delimiter = dialect.delimiter or detect_delimiter(lines_of(path, self.encoding), path.suffix.lower())
         self.notes: list[str] = []
-        sample = list(itertools.islice(self.rows(), SAMPLED_LINES))
+        self._lines = list(itertools.islice(lines_of(path, self.encoding), SAMPLED_LINES))
+        declared = gslib_names(self._lines)
+        if declared:
+            self.delimiter = dialect.delimiter or " "
+        skipped = 2 + len(declared) if declared else 0
+        sample = list(itertools.islice((row for row in self.rows() if row.line > skipped), SAMPLED_LINES))
         if any(len(row.cells) > MOST_COLUMNS for row in sample):
             raise ValueError(f"there are more columns than the limit of {MOST_COLUMNS:,}")
         self.numeric = self._numeric_columns(sample)
@@ -64,16 +79,26 @@ class Layout:
             self.notes.append(f"the points start on line {self.start}; the lines above are taken as titles and names")
         self.columns_held = Counter(map(width_of, body)).most_common(1)[0][0]
         self._check_commas(above, body)
-        header = self._header(headers, columns)
+        self.ends_in_words = False
+        """Whether the last column is text, whose spaces look like more columns."""
+        header = declared or self._header(headers or above[-1:] * (self.delimiter == " "), body, columns)
+        if declared and len(declared) != self.columns_held:
+            raise LineError(self.start, f"there are {self.columns_held} fields, but {len(declared)} names above")
         self.columns_held = max(self.columns_held, len(header))
+        self.labels = [(tidy(header[c]) if c < len(header) else "") or str(c + 1) for c in range(self.columns_held)]
+        self.is_requested = bool(columns)
         self.chosen = self._requested(columns, header) if columns else self._unrequested(header, body)
         names = [header[column] if column < len(header) else "" for column in self.chosen]
         self.names = [tidy(name) for name in names] if all(tidy(n) and not _is_legacy(n) for n in names) else None
+        if dated := [self.labels[c] for c in self.chosen if days_of(cell_at(body[0], c)) is not None]:
+            self.notes.append(
+                f"the dates in {', '.join(dated)} are taken in days since 1970-01-01, as is a lengthscale"
+            )
         if any(map(_is_legacy, names)):
             self.notes.append("the column names are in an unknown code page and are left out; --encoding keeps them")
 
     def rows(self) -> Iterator[Row]:
-        return rows_of(lines_of(self._path, self._encoding), self._delimiter)
+        return rows_of(lines_of(self.path, self.encoding), self.delimiter)
 
     @staticmethod
     def _numeric_columns(sample: list[Row]) -> list[int]:
@@ -134,11 +159,11 @@ class Layout:
     def _check_commas(self, above: list[Row], body: list[Row]) -> None:
         """Unquoted decimal commas look just like twice as many columns of whole numbers."""
         cells = [cell for row in body if not self._is_title(row) for cell in row.cells]
-        if self._delimiter != "," or self._dialect.delimiter or not all(re.fullmatch(r"-?\d+", cell) for cell in cells):
+        if self.delimiter != "," or self._dialect.delimiter or not all(re.fullmatch(r"-?\d+", cell) for cell in cells):
             return
         narrow_header = above and width_of(above[-1]) < self.columns_held
         padded = any(re.fullmatch(r"0\d+", cell) for row in body for cell in row.cells[1::2])
-        expected = self._dialect.decimal == "comma" or self._path.suffix.lower() == ".tsv"
+        expected = self._dialect.decimal == "comma" or self.path.suffix.lower() == ".tsv"
         if self.columns_held % 2 == 0 and (narrow_header or padded or expected):
             raise LineError(
                 body[0].line,
@@ -146,30 +171,33 @@ class Layout:
                 "give --delimiter ',' for columns, or --delimiter ';' for one column of decimals",
             )
 
-    def _header(self, candidates: list[Row], columns: str | None) -> list[str]:
-        """The row above the body that has the requested names, or else the last that is as wide as the body."""
-        if columns:
-            for row in reversed(candidates):
-                for cells in self._decodings(row.cells):
-                    try:
-                        choose_columns(columns, cells, 0)
-                    except ValueError:
-                        continue
-                    if width_of(row) < self.numeric[-1] + 1:
-                        raise LineError(row.line, "the header is narrower than the rows: give --columns as numbers")
-                    return cells
-        wide = [
-            row
-            for row in candidates
-            if width_of(row) > self.numeric[-1] and not row.cells[0].lower().startswith("sep=")
-        ]
-        return next(self._decodings(wide[-1].cells)) if wide else []
+    def _lined_up(self, row: Row, body: list[Row]) -> list[str] | None:
+        if row.line > len(self._lines) or body[0].line > len(self._lines):
+            return row.cells if width_of(row) == self.columns_held else None
+        lines = self._lines[row.line - 1], self._lines[body[0].line - 1]
+        widths = [width_of(own) for own in body if not is_comment(own)]
+        return lined_up(row.cells, lines, self.delimiter, widths=widths or [self.columns_held], numeric=self.numeric)
+
+    def _header(self, candidates: list[Row], body: list[Row], columns: str | None) -> list[str]:
+        """The row above the body that has the requested names, or else the last that lines up with the body."""
+        found = [(row, self._lined_up(row, body)) for row in candidates if not row.cells[0].lower().startswith("sep=")]
+        header = next((next(self._decodings(cells)) for _, cells in reversed(found) if cells), [])
+        for row, aligned in reversed(found if columns else []):
+            if named := next((own for own in self._decodings(aligned or row.cells) if _has_names(own, columns)), None):
+                if not aligned:
+                    size = "narrower" if width_of(row) < self.columns_held else "wider"
+                    raise LineError(row.line, f"the header is {size} than the rows: give --columns as numbers")
+                header = named
+                break
+        self.ends_in_words = self.delimiter == " " and len(header) > self.numeric[-1] + 1
+        self.columns_held = len(header) if self.ends_in_words else self.columns_held
+        return header
 
     @staticmethod
     def _decodings(cells: list[str]) -> Iterator[list[str]]:
         """A name that the user typed tells which code page the header is in."""
         cells = [
-            cells[0].lstrip("# ") if is_comment(Row(0, cells)) and cells[0].strip() != "#" else cells[0],
+            cells[0].lstrip("#% ") if is_comment(Row(0, cells)) and cells[0].strip() != "#" else cells[0],
             *cells[1:],
         ]
         yield cells
@@ -184,8 +212,7 @@ class Layout:
 
     def _unrequested(self, header: list[str], body: list[Row]) -> list[int]:
         chosen = list(self.numeric)
-        counting = [cell_at(row, 0).strip() for row in body]
-        numbered = any(counting == [str(i + first) for i in range(len(body))] for first in (0, 1))
+        numbered = all(cell_at(row, 0).strip().isdecimal() for row in body) and 0 in chosen
         if header and not header[0].strip() and numbered and len(chosen) > 1:  # a data frame's index
             chosen.remove(0)
         ignored = [column for column in range(self.columns_held) if column not in chosen]

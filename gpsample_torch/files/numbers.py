@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+import datetime
 import math
 import re
 
@@ -35,16 +36,28 @@ _STYLES = {
     "point": (_grammar(".", ","), str.maketrans("", "", "," + _SPACES)),
     "comma": (_grammar(",", "."), str.maketrans(",", ".", "." + _SPACES)),
 }
+_ISO_DATE, _SECONDS_A_DAY = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII), 86_400
 _WITH_UNIT = re.compile(r"[^\w\s]{0,2}\s?\d[\d.,]*\s?(?:[^\w\s]{1,2}\s?[A-Za-z]?|[A-Za-z]{1,3})?|[-\d].*°.*")
 
 
+def days_of(cell: str) -> float | None:
+    """Since 1970-01-01, for an ISO date or time. One with no zone is taken as UTC."""
+    if not _ISO_DATE.match(cell := cell.strip()):
+        return None
+    try:
+        moment = datetime.datetime.fromisoformat(cell)
+    except ValueError:
+        return None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp() / _SECONDS_A_DAY
+
+
 def parse(cell: str, decimal: str) -> float | None:
-    """The finite number in `cell`, if the decimal mark is a "point" or a "comma"."""
+    """The finite number or the date in `cell`, if the decimal mark is a "point" or a "comma"."""
     if not (decimal == "point" and _PLAIN.fullmatch(cell)):
         grammar, translation = _STYLES[decimal]
         cell = cell.strip().replace("\u2212", "-")
         if not grammar.fullmatch(cell):
-            return None
+            return days_of(cell)
         cell = cell.translate(translation)
     value = float(cell)
     return value if math.isfinite(value) else None

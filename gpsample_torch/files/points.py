@@ -10,7 +10,7 @@ from .columns import choose_columns
 from .layout import MOST_COLUMNS, Dialect, Layout
 from .table import MOST_ROWS, read_table
 
-MOST_BYTES = {".npy": 64 * 2**30, **dict.fromkeys((".csv", ".tsv", ".txt"), 4 * 2**30)}
+MOST_BYTES = {".npy": 64 * 2**30, **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xyz"), 4 * 2**30)}
 
 
 class Points(NamedTuple):
@@ -24,7 +24,7 @@ def read_points(path: Path, columns: str | None = None, dialect: Dialect | None 
     """A finite float64 (n, d), or a ValueError that names the place and the cause."""
     suffix = path.suffix.lower()
     if suffix not in MOST_BYTES:
-        raise ValueError(f"{path}: only .npy, .csv, .tsv and .txt are read; save it as one of those")
+        raise ValueError(f"{path}: only {', '.join(MOST_BYTES)} are read; save it as one of those")
     if not path.is_file():
         raise ValueError(f"{path}: there is no such file")
     if (size := path.stat().st_size) > MOST_BYTES[suffix]:

@@ -1,17 +1,39 @@
 """Reads the points out of a text table whose layout is known, and settles its decimal mark."""
 
 import array
+import math
+import warnings
 
 import numpy as np
 
 from .layout import Layout, LineError, cell_at, is_comment, width_of
-from .numbers import is_number, parse
+from .numbers import is_number, is_text, parse
 from .text import Row
 
 MOST_ROWS = 200_000_000
 
 
+def _plain(layout: Layout) -> np.ndarray | None:
+    """By NumPy, if the body is nothing but rows of finite numbers. Anything else needs a closer look."""
+    if layout.numeric != list(range(layout.columns_held)):
+        return None
+    delimiter = None if layout.delimiter == " " else layout.delimiter
+    try:
+        with warnings.catch_warnings(action="error"):
+            table = np.loadtxt(
+                layout.path, delimiter=delimiter, comments=None, skiprows=layout.start - 1, encoding=layout.encoding,
+                ndmin=2,
+            )  # fmt: skip
+    except (ValueError, Warning):
+        return None
+    if table.shape[1] != layout.columns_held or len(table) > MOST_ROWS or not np.isfinite(table).all():
+        return None
+    return table if layout.chosen == layout.numeric else np.ascontiguousarray(table[:, layout.chosen])
+
+
 def read_table(layout: Layout, decimal: str | None) -> np.ndarray:
+    if decimal != "comma" and (plain := _plain(layout)) is not None:
+        return plain
     if decimal:
         return _parse(layout, decimal)[0]
     readings, errors = [], []
@@ -34,7 +56,7 @@ def read_table(layout: Layout, decimal: str | None) -> np.ndarray:
     return values
 
 
-def _bad_cell(row: Row, column: int, decimal: str) -> LineError:
+def _bad_cell(layout: Layout, row: Row, column: int, decimal: str) -> LineError:
     cell = cell_at(row, column)
     if column >= len(row.cells):
         cause = f"the row ends before column {column + 1}"
@@ -43,7 +65,9 @@ def _bad_cell(row: Row, column: int, decimal: str) -> LineError:
     else:
         mixed = f" with a decimal {decimal}, as the rows above have" if is_number(cell) else ""
         cause = f"{cell[:40]!r} in column {column + 1} is not a finite number{mixed}"
-    return LineError(row.line, f"{cause}: correct or drop the row")
+    others = not layout.is_requested and len(layout.chosen) > 1
+    choose = f", or if that is no coordinate, give --columns from {', '.join(layout.labels[:30])}" if others else ""
+    return LineError(row.line, f"{cause}: correct or drop the row{choose}")
 
 
 def _parse(layout: Layout, decimal: str) -> tuple[np.ndarray, Row | None]:
@@ -55,12 +79,13 @@ def _parse(layout: Layout, decimal: str) -> tuple[np.ndarray, Row | None]:
         point = [parse(cell_at(row, column), decimal) for column in layout.chosen]
         if is_comment(row) and (None in point or 0 in layout.numeric):
             continue
-        if len(row.cells) != held and not layout.numeric[-1] < width_of(row) <= held and None not in point:
+        most = math.inf if layout.ends_in_words and is_text(cell_at(row, held - 1)) else held
+        if len(row.cells) != held and not layout.numeric[-1] < width_of(row) <= most and None not in point:
             remedy = "quote any that hold the delimiter" if width_of(row) > held else "fill in or drop the row"
             raise LineError(row.line, f"there are {width_of(row)} fields, not {held}: {remedy}")
         for column, value in zip(layout.chosen, point, strict=True):
             if value is None:
-                raise _bad_cell(row, column, decimal)
+                raise _bad_cell(layout, row, column, decimal)
             if first_comma is None and "," in row.cells[column]:
                 first_comma = Row(row.line, [row.cells[column]])
             values.append(value)

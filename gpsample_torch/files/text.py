@@ -105,7 +105,11 @@ def detect_delimiter(lines: Iterable[str], suffix: str) -> str:
                 return " "
             return delimiter
     whole_lines = sum(is_number(line.strip()) for line in sample)
-    return " " if rows[" "] > max(whole_lines, 1) or (rows[" "] and not whole_lines and suffix == ".txt") else expected
+    return (
+        " "
+        if rows[" "] > max(whole_lines, 1) or (rows[" "] and not whole_lines and suffix in (".txt", ".dat", ".xyz"))
+        else expected
+    )
 
 
 def _spaces_split_decimal_commas(sample: list[str]) -> bool:
