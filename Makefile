@@ -39,7 +39,7 @@ problems: $(VENV)/.test $(NATIVE)
 
 # Bound threads steady the short timings, but would pin the child processes of the other benchmarks to one core.
 bench: $(VENV)/.bench $(NATIVE)
-	for name in grids split large dimensions peers ranks backward rff scaling cards batches posterior; do $(BIN)/python -m bench.$$name || exit 1; done
+	for name in grids split large dimensions peers ranks backward rff scaling cards batches posterior command; do $(BIN)/python -m bench.$$name || exit 1; done
 	for name in planner matvec small; do OMP_PROC_BIND=true $(BIN)/python -m bench.$$name || exit 1; done
 
 figures: $(VENV)/.demo $(NATIVE)

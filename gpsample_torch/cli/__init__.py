@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from .dispatch import dispatch
 from .interrupts import exit_on_interrupt
 
 __all__ = ["main"]
@@ -9,6 +10,4 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     with exit_on_interrupt():
-        from .dispatch import dispatch  # only now, since importing torch takes seconds
-
         return dispatch(argv)

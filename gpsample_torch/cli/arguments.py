@@ -1,77 +1,28 @@
-"""Options that the commands share, and what they stand for."""
+"""What the options that the commands share stand for."""
 
 import argparse
+import warnings
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 
-from .. import backends
 from ..checks import check_count
-from ..covariance.terms import NAMED_KERNELS
 from ..files.layout import Dialect
 from ..files.points import Points, read_points
 from ..methods import RFF
-from ..methods.table import METHODS
 from ..runtime import host_memory
 from ..sampler import DEFAULT_RMS, DEFAULT_TV, GPPriorSampler
-from ..version import __version__
+from . import options as defined
 
-MODEL_DEFAULTS = {"kernel": "rbf", "lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "rms": DEFAULT_RMS}
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see {self.prog} --help)")
-
-    def add_version(self) -> None:
-        self.add_argument("--version", action="version", version=f"gpsample_torch {__version__}")
+MODEL_DEFAULTS = {**defined.MODEL_DEFAULTS, "rms": DEFAULT_RMS}
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected a number, or one per dimension as in 0.1,0.5, got {text!r}"
-        ) from None
-
-
-def add_model_arguments(parser: argparse.ArgumentParser, defaults: Mapping[str, Any]) -> None:
-    model = parser.add_argument_group("the process")
-    model.add_argument("--kernel", type=str.lower, choices=NAMED_KERNELS, help="default: rbf")
-    model.add_argument(
-        "--lengthscale", type=_numbers, metavar="L[,L...]", help="one, or one per dimension (default: 1)"
-    )
-    model.add_argument("--outputscale", type=float, metavar="V", help="the kernel's variance (default: 1)")
-    model.add_argument("--noise", type=float, metavar="V", help="the noise variance (default: 0)")
-    model.add_argument("--rms", type=float, help="the RMS distance allowed if the noise is zero (default: 1e-4)")
-    parser.set_defaults(**defaults)
-
-
-def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    points = parser.add_argument_group("the points: a file, or N(0, I/D)")
-    points.add_argument("--points", type=Path, metavar="FILE", help=".npy, .csv, .tsv or .txt")
-    points.add_argument("--columns", metavar="A,B", help="names, or numbers from 1 (default: every numeric column)")
-    points.add_argument("--n", "-n", type=int, help="write -n under torchrun, which claims --n for itself")
-    points.add_argument("--dim", type=int, metavar="D")
-    text = parser.add_argument_group("for a text file that is ambiguous")
-    text.add_argument("--encoding", help="such as cp1250")
-    text.add_argument("--delimiter", choices=[",", ";", "|", "tab", "space"], metavar="CHAR", help=", ; | tab or space")
-    text.add_argument("--decimal", choices=["point", "comma"])
-    text.add_argument("--header", choices=["yes", "no"], help="whether a first row of numbers holds column names")
-    add_model_arguments(parser, MODEL_DEFAULTS)
-    how = parser.add_argument_group("the draws")
-    how.add_argument("--draws", type=int, default=1, help="default: 1")
-    how.add_argument(
-        "--tv", type=float, default=DEFAULT_TV, help="the total-variation distance allowed (default: 0.01)"
-    )
-    how.add_argument("--seed", type=int, help="default: a fresh one, which the record keeps")
-    how.add_argument("--method", choices=("auto", *METHODS), default="auto")
-    how.add_argument("--features", type=int, metavar="D", help="with --method rff: fixes the number of features")
-    how.add_argument("--backend", choices=backends.NAMES, default="auto")
-    how.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
+def fill_in_tolerances(options: argparse.Namespace) -> None:
+    if options.tv is not None and options.noise == 0:
+        warnings.warn("--tv has no effect without --noise: --rms applies instead", RuntimeWarning, stacklevel=1)
+    options.tv = DEFAULT_TV if options.tv is None else options.tv
+    options.rms = DEFAULT_RMS if options.rms is None else options.rms
 
 
 def device_of(name: str) -> torch.device:

@@ -17,13 +17,6 @@ from ..version import __version__
 from .arguments import device_of
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="cpu, cuda or cuda:N (default: the CPU, and the first card if there is one)")
-    parser.add_argument(
-        "--backend", choices=backends.NAMES[1:], help="this one alone, which must then be there (default: all)"
-    )
-
-
 def _version(package: str) -> str:
     try:
         return importlib.metadata.version(package)

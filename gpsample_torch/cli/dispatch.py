@@ -1,48 +1,46 @@
 """Runs the command that the arguments name, and turns its errors into one line."""
 
+import argparse
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 
-import torch
-from torch.distributed import DistError
-
-from ..backends.interface import KernelMismatchError
-from ..certificate import CertificationError
-from . import check, plan, sample, validate
-from .arguments import Parser
 from .interrupts import while_listening
-
-_EXPECTED = (
-    ValueError,
-    OSError,
-    MemoryError,
-    torch.OutOfMemoryError,
-    CertificationError,
-    KernelMismatchError,
-    DistError,
-)
+from .options import build_parser
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print("gpsample: warning:", message, file=sys.stderr)
 
 
-def dispatch(argv: Sequence[str] | None) -> int:
-    parser = Parser(prog="gpsample", description="Certified samples from Gaussian-process priors.")
-    parser.add_version()
-    commands = parser.add_subparsers(dest="command", required=True)
-    for command in (sample, plan, validate, check):
-        name = command.__name__.rpartition(".")[2]
-        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
-        command.add_arguments(subparser)
-        subparser.set_defaults(run=command.run)
+def _failed(error: Exception) -> int:
+    message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+    print("gpsample: error:", " ".join(message.split()) or "out of memory", file=sys.stderr)
+    return 2
+
+
+def _run(options: argparse.Namespace) -> int:
+    """Only now is torch imported, which takes seconds."""
+    import torch
+    from torch.distributed import DistError
+
+    from ..backends.interface import KernelMismatchError
+    from ..certificate import CertificationError
+
+    command = importlib.import_module(f".{options.command}", __package__)
+    expected = CertificationError, KernelMismatchError, DistError, torch.OutOfMemoryError
     try:
-        options = parser.parse_args(argv)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return while_listening(lambda: options.run(options))
-    except _EXPECTED as error:
-        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-        print("gpsample: error:", " ".join(message.split()) or "out of memory", file=sys.stderr)
-        return 2
+            return while_listening(lambda: command.run(options))
+    except (ValueError, OSError, MemoryError, *expected) as error:
+        return _failed(error)
+
+
+def dispatch(argv: Sequence[str] | None) -> int:
+    try:
+        options = build_parser().parse_args(argv)
+    except ValueError as error:
+        return _failed(error)
+    return _run(options)

@@ -11,11 +11,7 @@ from ..certificate.record import FAILURE_PROBABILITY
 from ..planning.planner import make_plan
 from ..planning.probes import Probes, memory_allowance
 from ..runtime.host_memory import readable
-from .arguments import add_problem_arguments, device_of, generator_of, points_of, sampler_of
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_problem_arguments(parser)
+from .arguments import device_of, fill_in_tolerances, generator_of, points_of, sampler_of
 
 
 def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) -> list[str]:
@@ -37,6 +33,7 @@ def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) 
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> int:
+    fill_in_tolerances(options)
     device = device_of(options.device)
     x = torch.from_numpy(points_of(options, generator_of(options.seed or 0)).values).to(device)
     n, dim = x.shape

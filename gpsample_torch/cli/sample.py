@@ -14,32 +14,9 @@ from ..files import dataset, plot
 from ..files.atomic import Staging, check_writable
 from ..files.checkpoint import CheckpointFile
 from ..runtime.ranks import Team
-from .arguments import MODEL_DEFAULTS, add_problem_arguments, device_of, generator_of, points_of, sampler_of
+from .arguments import MODEL_DEFAULTS, device_of, fill_in_tolerances, generator_of, points_of, sampler_of
 from .interrupts import PUBLISHING
 from .ranks import launched_ranks
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_problem_arguments(parser)
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help=".npy, .csv or .tsv: points, then values"
-    )
-    parser.add_argument(
-        "--plot", type=Path, nargs="?", const=True, metavar="FILE", help="a picture, for d <= 2 (default: beside --out)"
-    )
-    parser.add_argument(
-        "--checkpoint",
-        type=Path,
-        metavar="FILE",
-        help="keeps the work, so that the same command resumes if it is cut short",
-    )
-    parser.add_argument(
-        "--timeout",
-        type=float,
-        default=600,
-        metavar="SECONDS",
-        help="under torchrun, how long to wait for a silent rank",
-    )
 
 
 def _check_outputs(options: argparse.Namespace, picture: Path | None, shape: tuple[int, ...]) -> None:
@@ -69,6 +46,7 @@ def _fresh_seed(options: argparse.Namespace, picture: Path | None) -> int:
 
 
 def run(options: argparse.Namespace) -> int:
+    fill_in_tolerances(options)
     picture = options.out.with_suffix(".png") if options.plot is True else options.plot
     with launched_ranks(device_of(options.device), options.timeout) as (group, device):
         team = Team(group)

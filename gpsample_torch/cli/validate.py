@@ -1,25 +1,13 @@
 """Test a data set against the process it should come from. Exit status 0 means passed, 1 rejected."""
 
 import argparse
-from pathlib import Path
 
 import torch
 
 from .. import validation
 from ..files import dataset
 from ..files.points import read_points
-from .arguments import MODEL_DEFAULTS, add_model_arguments, device_of, model_of
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="points, then values; FILE.json gives the settings")
-    parser.add_argument("--dim", type=int, metavar="D", help="how many columns are coordinates, if there is no record")
-    add_model_arguments(parser, {})
-    parser.add_argument(
-        "--level", type=float, default=0.001, help="the chance of rejecting exact draws (default: 0.001)"
-    )
-    parser.add_argument("--subset-size", type=int, default=4096, help="larger sets are tested on subsets of this size")
-    parser.add_argument("--device", default="cpu")
+from .arguments import MODEL_DEFAULTS, device_of, model_of
 
 
 def run(options: argparse.Namespace) -> int:

@@ -1,5 +1,6 @@
 """The memory that the operating system has left, and the words for too little. It imports no torch."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -7,20 +8,31 @@ import psutil
 
 WORTH_ASKING = 2**26
 """Bytes below which asking the system would cost more than the work."""
+# A cgroup's folder, its limit, and the name of what it holds that cannot be dropped: version 2, and version 1.
+_CGROUPS = (("/sys/fs/cgroup", "memory.max", "anon"), ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"))
 
 
-def _container_headroom() -> float:
+def _container_headroom(folder: str, limit: str, held: str) -> float:
     """The operating system reports the host's memory, even where a cgroup allows less."""
-    group = Path("/sys/fs/cgroup")
     try:
-        usage = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        return int((group / "memory.max").read_text()) - int(usage["anon"])
+        usage = dict(line.split() for line in Path(folder, "memory.stat").read_text().splitlines())
+        return int(Path(folder, limit).read_text()) - int(usage[held])
     except (OSError, ValueError, KeyError):
-        return float("inf")
+        return math.inf
+
+
+def _address_space_headroom() -> float:
+    """Under `ulimit -v`."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    limit, _ = process.rlimit(psutil.RLIMIT_AS)
+    return math.inf if limit == psutil.RLIM_INFINITY else max(0, limit - process.memory_info().vms)
 
 
 def available() -> float:
-    return min(psutil.virtual_memory().available, _container_headroom())
+    containers = (_container_headroom(*cgroup) for cgroup in _CGROUPS)
+    return min(psutil.virtual_memory().available, _address_space_headroom(), *containers)
 
 
 def readable(size: float) -> str:
