@@ -33,6 +33,7 @@ __all__ = [
 ]
 
 _BLUR = 300  # times rms: a sampler's own error is then a hundred-thousandth of the variance at every scale
+_MODES, _SUBSPACE_STEPS = 12, 40  # for the test of the largest scales
 _READ_AT_ONCE = 1024  # basis vectors
 _SAMPLES_AT_ONCE = 2**24
 _PASSES_BY_POINTS = 4  # with more base samples than this for each point, it is cheaper to read by points
@@ -165,6 +166,14 @@ class Verdict(NamedTuple):
     subset_size: int
 
 
+def _leading_modes(values: Tensor, covariance: Tensor, generator: torch.Generator) -> Tensor:
+    """Whitened. They are few, so a test of all the values would miss their loss. Rough eigenvectors do as well."""
+    basis = covariance.new_empty(len(covariance), min(_MODES, len(covariance))).normal_(generator=generator)
+    for _ in range(_SUBSPACE_STEPS):
+        basis = torch.linalg.qr(covariance @ basis).Q
+    return whiten(values @ basis, basis.T @ covariance @ basis)
+
+
 def _subsets(x: Tensor, size: int, count: int, generator: torch.Generator) -> list[Tensor]:
     """Scattered subsets test the large scales, and patches the small ones."""
     if len(x) <= size:
@@ -213,6 +222,7 @@ def validate(
         whitened = whiten(values[:, subset], covariance)
         chi_squares.append(pooled_chi_square(whitened))
         rates.append(rejection_rate(whitened))
-        p_values += [chi_squares[-1].p_value, float(_cramer_von_mises(whitened.flatten()))]
+        large_scales = pooled_chi_square(_leading_modes(values[:, subset], covariance, generator))
+        p_values += [chi_squares[-1].p_value, large_scales.p_value, float(_cramer_von_mises(whitened.flatten()))]
     p_value = min(1.0, len(p_values) * min(p_values))
     return Verdict(p_value >= level, p_value, chi_squares, rates, min(subset_size, len(x)))

@@ -99,3 +99,12 @@ def test_the_papers_figures_resume(tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "workload_at", lambda _: pytest.fail("a saved point was computed again"))
     paper.main(arguments)
     assert (tmp_path / "rejection.png").stat().st_size > 10_000
+
+
+def test_draws_that_lack_their_largest_scales_are_rejected():
+    x, sampler = torch.rand(1200, 2, dtype=torch.float64), GPPriorSampler("matern32", 1e-3, lengthscale=0.1)
+    values, modes = sampler(x, (5,)), torch.linalg.eigh(named("matern32", x, 0.1))[1][:, -12:]
+    assert validation.validate(values, x, sampler).passed
+    verdict = validation.validate(values - values @ modes @ modes.T, x, sampler)
+    assert not verdict.passed
+    assert verdict.chi_squares[0].p_value > 1e-3
