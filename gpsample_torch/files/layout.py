@@ -24,6 +24,9 @@ class Dialect(NamedTuple):
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    skip: int = 0
+    """Lines at the top."""
+    drop_incomplete: bool = False
 
 
 class LineError(ValueError):
@@ -46,7 +49,7 @@ def is_comment(row: Row) -> bool:
     )
 
 
-def _is_legacy(name: str) -> bool:
+def is_legacy(name: str) -> bool:
     return any("\udc80" <= character <= "\udcff" for character in name)
 
 
@@ -58,16 +61,16 @@ def _has_names(header: list[str], columns: str | None) -> bool:
 
 
 class Layout:
-    def __init__(self, path: Path, columns: str | None, dialect: Dialect) -> None:
+    def __init__(self, path: Path, columns: str | None, dialect: Dialect, keep: str | None = None) -> None:
         self.path, self._dialect = path, dialect
         self.encoding = dialect.encoding or detect_encoding(path)
-        self.delimiter = dialect.delimiter or detect_delimiter(lines_of(path, self.encoding), path.suffix.lower())
+        self.delimiter = dialect.delimiter or detect_delimiter(self._all_lines(), path.suffix.lower())
         self.notes: list[str] = []
-        self._lines = list(itertools.islice(lines_of(path, self.encoding), SAMPLED_LINES))
-        declared = gslib_names(self._lines)
+        self._lines = list(itertools.islice(self._all_lines(), dialect.skip + SAMPLED_LINES))
+        declared = gslib_names(self._lines[dialect.skip :])
         if declared:
             self.delimiter = dialect.delimiter or " "
-        skipped = 2 + len(declared) if declared else 0
+        skipped = dialect.skip + 2 + len(declared) if declared else 0
         sample = list(itertools.islice((row for row in self.rows() if row.line > skipped), SAMPLED_LINES))
         if any(len(row.cells) > MOST_COLUMNS for row in sample):
             raise ValueError(f"there are more columns than the limit of {MOST_COLUMNS:,}")
@@ -87,18 +90,25 @@ class Layout:
         self.columns_held = max(self.columns_held, len(header))
         self.labels = [(tidy(header[c]) if c < len(header) else "") or str(c + 1) for c in range(self.columns_held)]
         self.is_requested = bool(columns)
+        self.kept = self._requested(keep, header) if keep else []
+        self.drops_incomplete = dialect.drop_incomplete
         self.chosen = self._requested(columns, header) if columns else self._unrequested(header, body)
         names = [header[column] if column < len(header) else "" for column in self.chosen]
-        self.names = [tidy(name) for name in names] if all(tidy(n) and not _is_legacy(n) for n in names) else None
+        self.names = [tidy(name) for name in names] if all(tidy(n) and not is_legacy(n) for n in names) else None
         if dated := [self.labels[c] for c in self.chosen if days_of(cell_at(body[0], c)) is not None]:
             self.notes.append(
                 f"the dates in {', '.join(dated)} are taken in days since 1970-01-01, as is a lengthscale"
             )
-        if any(map(_is_legacy, names)):
+        if any(map(is_legacy, names)):
             self.notes.append("the column names are in an unknown code page and are left out; --encoding keeps them")
 
+    def _all_lines(self) -> Iterator[str]:
+        """Those that are skipped are blank, so that the others keep their numbers."""
+        lines = lines_of(self.path, self.encoding)
+        return itertools.chain(("\n" for _ in itertools.islice(lines, self._dialect.skip)), lines)
+
     def rows(self) -> Iterator[Row]:
-        return rows_of(lines_of(self.path, self.encoding), self.delimiter)
+        return rows_of(self._all_lines(), self.delimiter)
 
     @staticmethod
     def _numeric_columns(sample: list[Row]) -> list[int]:
@@ -201,7 +211,7 @@ class Layout:
             *cells[1:],
         ]
         yield cells
-        for page in _CODE_PAGES * any(map(_is_legacy, cells)):
+        for page in _CODE_PAGES * any(map(is_legacy, cells)):
             yield [cell.encode("utf-8", "surrogateescape").decode(page, "replace") for cell in cells]
 
     def _requested(self, columns: str, header: list[str]) -> list[int]:
@@ -211,11 +221,12 @@ class Layout:
             raise ValueError(f"above line {self.start}, {error}") from error
 
     def _unrequested(self, header: list[str], body: list[Row]) -> list[int]:
-        chosen = list(self.numeric)
+        if not (chosen := [column for column in self.numeric if column not in self.kept]):
+            raise ValueError("--keep leaves no column of numbers for the coordinates")
         numbered = all(cell_at(row, 0).strip().isdecimal() for row in body) and 0 in chosen
         if header and not header[0].strip() and numbered and len(chosen) > 1:  # a data frame's index
             chosen.remove(0)
-        ignored = [column for column in range(self.columns_held) if column not in chosen]
+        ignored = [column for column in range(self.columns_held) if column not in chosen + self.kept]
         for column in ignored:
             doubtful = [row for row in body if has_unit(cell_at(row, column)) or is_number(cell_at(row, column))]
             if column not in self.numeric and 2 * len(doubtful) > len(body):

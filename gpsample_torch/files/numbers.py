@@ -36,7 +36,7 @@ _STYLES = {
     "point": (_grammar(".", ","), str.maketrans("", "", "," + _SPACES)),
     "comma": (_grammar(",", "."), str.maketrans(",", ".", "." + _SPACES)),
 }
-_ISO_DATE, _SECONDS_A_DAY = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII), 86_400
+_ISO_DATE, _SECONDS_A_DAY = re.compile(r"\d{4}([-/])\d\d\1\d\d", re.ASCII), 86_400
 _WITH_UNIT = re.compile(r"[^\w\s]{0,2}\s?\d[\d.,]*\s?(?:[^\w\s]{1,2}\s?[A-Za-z]?|[A-Za-z]{1,3})?|[-\d].*°.*")
 
 
@@ -45,7 +45,7 @@ def days_of(cell: str) -> float | None:
     if not _ISO_DATE.match(cell := cell.strip()):
         return None
     try:
-        moment = datetime.datetime.fromisoformat(cell)
+        moment = datetime.datetime.fromisoformat(cell.replace("/", "-"))
     except ValueError:
         return None
     return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp() / _SECONDS_A_DAY
@@ -67,8 +67,12 @@ def is_number(cell: str) -> bool:
     return any(parse(cell, decimal) is not None for decimal in _STYLES)
 
 
+def is_missing(cell: str) -> bool:
+    return cell.strip().casefold() in MISSING
+
+
 def is_text(cell: str) -> bool:
-    return cell.strip().casefold() not in MISSING and not is_number(cell)
+    return not is_missing(cell) and not is_number(cell)
 
 
 def has_unit(cell: str) -> bool:

@@ -58,7 +58,7 @@ def test_a_gap_in_another_column_points_to_the_option(tmp_path):
 
 
 def test_dates_are_days(tmp_path):
-    points = read(tmp_path, "date,temp\n1970-01-03,5.5\n1970-01-04T13:00+01:00,6", "date")
+    points = read(tmp_path, "date,temp\n1970/01/03,5.5\n1970-01-04T13:00+01:00,6", "date")
     assert points.values.tolist() == [[2], [3.5]]
     assert "in days since 1970-01-01" in points.notes[0]
 
