@@ -5,6 +5,7 @@ A test can show that a sampler is wrong. Passing one proves little; the certific
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import scipy.stats
@@ -14,7 +15,9 @@ from torch import Tensor
 from .checks import as_real_tensor, check_count, check_fraction
 from .covariance.base import ALL
 from .grid import Grid, points_of
+from .posterior import Posterior
 from .prior import Prior
+from .priors.posterior import ConditionedPrior
 from .runtime import memory
 from .runtime.chunks import spans
 from .runtime.seeds import Stream, set_up_generator
@@ -185,44 +188,73 @@ def _subsets(x: Tensor, size: int, count: int, generator: torch.Generator) -> li
     ]
 
 
+Law = Callable[[Tensor], tuple[Tensor | float, Tensor, float]]
+"""From some of the points' indices to their mean, their covariance, and the variance that is to blur them."""
+
+
+def _prior_law(model: GPPriorSampler, given: Tensor | Grid, n: int) -> Law:
+    specification, inspection = model._specify(given, 1)
+    inspection.run_checks()
+    if specification.batch:
+        raise ValueError("validate takes one batch item at a time")
+    check_count("the number of points", n, least=2)
+    problem = dataclasses.replace(specification.problem, dtype=torch.float64, largest_means=None)  # nothing is drawn
+    under_rms = not problem.promise.bounds_total_variation or (problem.may_give_up_tv and problem.has_tiny_noise)
+    blur = min(1.0, _BLUR * model.rms) ** 2 * problem.summary.variance if under_rms else 0.0
+
+    def law(subset: Tensor) -> tuple[Tensor | float, Tensor, float]:
+        covariance = problem.covariance.subsets(subset[None]).block(ALL, ALL)[0]
+        covariance.diagonal().add_(problem.noise[0, subset])
+        return 0.0 if specification.mean is None else specification.mean.expand(n)[subset], covariance, blur
+
+    return law
+
+
+def _posterior_law(model: Posterior, x: Tensor) -> Law:
+    """The errors that `rms` allows are relative to the spread over all the points, which the first subset shows."""
+    check_count("the number of points", len(x), least=2)
+    blurs: list[float] = []
+
+    def law(subset: Tensor) -> tuple[Tensor | float, Tensor, float]:
+        prior = model.prepare(x[subset].double())
+        if not isinstance(prior, ConditionedPrior) or prior.batch_shape:
+            raise ValueError("validate takes one batch item at a time")
+        covariance, spread, rms = prior.dense()
+        blurs.append(min(1.0, _BLUR * max(rms, model.sampler.rms)) ** 2 * spread**2)
+        return prior.mean, covariance, max(blurs)
+
+    return law
+
+
 @torch.no_grad()
 def validate(
-    values: Any, x: Any, model: GPPriorSampler, *, level: float = 0.001, subset_size: int = 4096, subsets: int = 4
-) -> Verdict:
+    values: Any, x: Any, model: GPPriorSampler | Posterior, *, level: float = 0.001, subset_size: int = 4096,
+    subsets: int = 4,
+) -> Verdict:  # fmt: skip
     """Tests draws at x against the exact law that `model` describes. Exact draws fail with probability <= level.
 
     Beyond `subset_size` points it tests the marginal laws of several subsets. Where noise is zero or tiny,
     draws and law both get a little independent noise, since the rms promise says nothing of smaller scales.
+    A posterior's draws are those of the latent function.
     """
     check_fraction("level", level)
     check_count("subset_size", subset_size, least=2)
     check_count("subsets", subsets)
-    given, x = x, points_of(x)
-    specification, inspection = model._specify(given if isinstance(given, Grid) else x, 1)
-    if (
-        isinstance(given, Grid)
-        and (values := as_real_tensor("values", values)).shape[-len(given.shape) :] == given.shape
-    ):
-        values = values.flatten(-len(given.shape))
-    inspection.run_checks()
-    if specification.batch:
-        raise ValueError("validate takes one batch item at a time")
-    problem = dataclasses.replace(specification.problem, dtype=torch.float64, largest_means=None)  # nothing is drawn
-    generator = set_up_generator(x.device, Stream.VALIDATION)
-    values = _as_draws(values, len(x)).to(x.device) - (0 if specification.mean is None else specification.mean)
-    check_count("the number of points", len(x), least=2)
-    under_rms = not problem.promise.bounds_total_variation or (problem.may_give_up_tv and problem.has_tiny_noise)
-    blur = min(1.0, _BLUR * model.rms) ** 2 * problem.summary.variance if under_rms else 0.0
-    values = values + math.sqrt(blur) * torch.empty_like(values).normal_(generator=generator)
+    grid, x = x if isinstance(x, Grid) else None, points_of(x)
+    law = _posterior_law(model, x) if isinstance(model, Posterior) else _prior_law(model, grid or x, x.shape[-2])
+    if grid and (values := as_real_tensor("values", values)).shape[-len(grid.shape) :] == grid.shape:
+        values = values.flatten(-len(grid.shape))
+    values, generator = _as_draws(values, len(x)).to(x.device), set_up_generator(x.device, Stream.VALIDATION)
 
     chi_squares, rates, p_values = [], [], []
     for subset in _subsets(x, subset_size, subsets, generator):
-        covariance = problem.covariance.subsets(subset[None]).block(ALL, ALL)[0]
-        covariance.diagonal().add_(problem.noise[0, subset] + blur)
-        whitened = whiten(values[:, subset], covariance)
+        mean, covariance, blur = law(subset)
+        covariance.diagonal().add_(blur)
+        own = values[:, subset] - mean
+        own += math.sqrt(blur) * torch.empty_like(own).normal_(generator=generator)
+        whitened, large_scales = whiten(own, covariance), pooled_chi_square(_leading_modes(own, covariance, generator))
         chi_squares.append(pooled_chi_square(whitened))
         rates.append(rejection_rate(whitened))
-        large_scales = pooled_chi_square(_leading_modes(values[:, subset], covariance, generator))
         p_values += [chi_squares[-1].p_value, large_scales.p_value, float(_cramer_von_mises(whitened.flatten()))]
     p_value = min(1.0, len(p_values) * min(p_values))
     return Verdict(p_value >= level, p_value, chi_squares, rates, min(subset_size, len(x)))

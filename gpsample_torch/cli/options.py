@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 
 from ..version import __version__
 
-KERNELS = ("rbf", "matern12", "matern32", "matern52", "spherical")
+KERNELS = ("rbf", "matern12", "matern32", "matern52", "spherical", "matern")
 METHODS = ("auto", "cholesky", "fft", "split", "lowrank", "ciq", "lanczos", "rff")
 BACKENDS = ("auto", "triton", "cpp", "torch")
-MODEL_DEFAULTS = {"kernel": "rbf", "lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0}
+MODEL_DEFAULTS = {"lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "mean": 0.0, "latlon": False}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +42,14 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number such as 5000 or 1e5, got {text!r}")
 
 
+def _shape(text: str) -> list[int]:
+    return [_count(part) for part in re.split("[,xX]", text)]
+
+
+def _bounds(text: str) -> list[list[float]]:
+    return [_numbers(pair.replace(":", ",")) for pair in text.split(",")]
+
+
 def _add_model_arguments(parser: argparse.ArgumentParser, defaults: Mapping[str, Any]) -> None:
     model = parser.add_argument_group("the process")
     model.add_argument("--kernel", type=str.lower, choices=KERNELS, help="default: rbf")
@@ -51,15 +59,33 @@ def _add_model_arguments(parser: argparse.ArgumentParser, defaults: Mapping[str,
     model.add_argument("--outputscale", type=float, metavar="V", help="the kernel's variance (default: 1)")
     model.add_argument("--noise", type=float, metavar="V", help="the noise variance (default: 0)")
     model.add_argument("--rms", type=float, help="the RMS distance allowed if the noise is zero (default: 1e-4)")
+    model.add_argument("--nu", type=float, help="the order of a Matérn kernel, which it implies")
+    model.add_argument("--mean", type=float, help="the process's mean (default: 0)")
+    model.add_argument(
+        "--latlon",
+        action="store_const",
+        const=True,
+        help="the points are latitude and longitude in degrees, and L is in km",
+    )
     parser.set_defaults(**defaults)
 
 
 def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    points = parser.add_argument_group("the points: a file, or N(0, I/D)")
-    points.add_argument("--points", type=Path, metavar="FILE", help=".npy, or text: .csv, .tsv, .txt, .dat or .xyz")
+    points = parser.add_argument_group("the points: a file, a grid, or N(0, I/D)")
+    points.add_argument(
+        "--points", type=Path, metavar="FILE", help="a table as text or gzipped, .npy, .parquet or .xlsx"
+    )
     points.add_argument("--columns", metavar="A,B", help="names, or numbers from 1 (default: every numeric column)")
     points.add_argument("--n", "-n", type=_count, help="write -n under torchrun, which claims --n for itself")
     points.add_argument("--dim", type=int, metavar="D")
+    points.add_argument("--keep", metavar="A,B", help="columns to carry into the output, such as names")
+    points.add_argument("--skip", type=_count, default=0, metavar="N", help="lines to pass over at the top")
+    points.add_argument("--drop-incomplete", action="store_true", help="leave out rows that lack a coordinate")
+    points.add_argument("--grid", type=_shape, metavar="N[,N...]", help="nodes along each axis")
+    points.add_argument("--bounds", type=_bounds, metavar="LOW:HIGH[,...]", help="of the grid (default: 0:1)")
+    data = parser.add_argument_group("data, for draws from a posterior; --noise is then theirs")
+    data.add_argument("--observed", type=Path, metavar="FILE", help="coordinates and a value in each row")
+    data.add_argument("--observed-columns", metavar="A,B,V", help="the coordinates, and last the value")
     text = parser.add_argument_group("for a text file that is ambiguous")
     text.add_argument("--encoding", help="such as cp1250")
     text.add_argument("--delimiter", choices=[",", ";", "|", "tab", "space"], metavar="CHAR", help=", ; | tab or space")

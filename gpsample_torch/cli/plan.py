@@ -11,7 +11,8 @@ from ..certificate.record import FAILURE_PROBABILITY
 from ..planning.planner import make_plan
 from ..planning.probes import Probes, memory_allowance
 from ..runtime.host_memory import readable
-from .arguments import device_of, fill_in_tolerances, generator_of, points_of, sampler_of
+from .arguments import device_of, fill_in_defaults, generator_of, sampler_of
+from .places import locations_of, points_of
 
 
 def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) -> list[str]:
@@ -33,10 +34,12 @@ def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) 
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> int:
-    fill_in_tolerances(options)
+    fill_in_defaults(options)
+    if options.observed:
+        raise ValueError("plan is for a prior, since a posterior's plan takes most of its work: leave --observed out")
     device = device_of(options.device)
-    x = torch.from_numpy(points_of(options, generator_of(options.seed or 0)).values).to(device)
-    n, dim = x.shape
+    points = points_of(options, generator_of(options.seed or 0))
+    x, (n, dim) = locations_of(options, points, device), points.values.shape
     specification, inspection = sampler_of(options, dim, device)._specify(x, options.draws)
     inspection.run_checks()
     problem = specification.problem

@@ -198,6 +198,15 @@ class Kriging:
             parts.append((columns * self.weights_of(columns, tolerance)).sum(1))
         return (from_prior - torch.cat(parts)).clamp(min=0)
 
+    @torch.no_grad()
+    def dense(self) -> Tensor:
+        """The posterior's whole covariance."""
+        new, tolerance = slice(self.count, None), _FINE_TOLERANCE * math.sqrt(self.survey.prior_variance)
+        columns = self.joint.block(new, self._old)[0]
+        weights = torch.cat([self.solver.solve(some, tolerance) for some in columns.split(_COMPARED)])
+        covariance = self.joint.block(new, new)[0].addmm_(weights, columns.T, alpha=-1)
+        return (covariance + covariance.T) / 2
+
     def rounding_of(self, weights: Tensor) -> float:
         """The RMS over the new points of the rounding in `spread(weights_of(v))`, for the worst of these results."""
         order = 1 if self.is_exact else 2  # as errors that are independent add up

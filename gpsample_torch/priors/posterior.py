@@ -131,6 +131,11 @@ class ConditionedPrior(Prior):
             return torch.zeros((), dtype=torch.float64, device=self._device)
         return torch.stack([item.variance() for item in self._items]).view(*self._own_batch, self._size)
 
+    def dense(self) -> tuple[Tensor, float, float]:
+        """Of one item with no new noise: its covariance, and its spread and RMS tolerance."""
+        (item,) = self._items
+        return item.kriging.dense(), item.spread, item.ledger.promise.tolerance
+
     def explain(self) -> str:
         texts = [item.explain() for item in self._items] or ["there is nothing to draw"]
         return texts[0] if len(texts) == 1 else "\n".join(f"item {i}: {text}" for i, text in enumerate(texts))

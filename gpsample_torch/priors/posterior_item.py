@@ -48,13 +48,13 @@ class PosteriorItem:
         survey, read = kriging.survey, observed.covariance.read
         self._least_noise, added = read(torch.stack([noise.min(), noise.mean()]).detach())
         prior = math.sqrt(max(survey.prior_variance + added, SMALLEST_VARIANCE))
-        self._spread = math.sqrt(max(0.0, survey.variance) + added)
-        self._has_spread = self._spread > _NO_SPREAD * prior
-        self._spread = self._spread if self._has_spread else prior
+        self.spread = math.sqrt(max(0.0, survey.variance) + added)
+        self._has_spread = self.spread > _NO_SPREAD * prior
+        self.spread = self.spread if self._has_spread else prior
         self._sources, self.concessions = self._candidates(), list[str]()
         wants_tv = self._least_noise > 0 and any(source.has_tv for source in self._sources)
 
-        finest = observed.without_noise.tolerance * self._spread
+        finest = observed.without_noise.tolerance * self.spread
         finest = min(finest, observed.with_noise.tolerance / self._term("", 1.0).tv) if wants_tv else finest
         self._tolerance = _SOLVES_SHARE * finest / prior
         weights = kriging.weights_of(residuals, self._tolerance)
@@ -63,7 +63,7 @@ class PosteriorItem:
             self._tolerance * prior * (isinstance(kriging.solver, IterativeSolver) + kriging.has_fast_product)
         )
         self.largest_mean = largest_mean + read(self.mean.detach().abs().max())
-        output = output_error((self.largest_mean + torch.finfo(dtype).tiny) / self._spread, torch.finfo(dtype).eps)
+        output = output_error((self.largest_mean + torch.finfo(dtype).tiny) / self.spread, torch.finfo(dtype).eps)
         self._fixed = self._term("mean", kriging.rounding_of(weights) + self._solved), Term("output", rms=output)
         if not (wants_tv and self._keep_tv()):
             self._keep_rms(observed.without_noise.leaving_room_for(output, in_place_of_tv=wants_tv))
@@ -71,7 +71,7 @@ class PosteriorItem:
     def _term(self, name: str, error: float) -> Term:
         """For an error in the values of this RMS over the points, which hides behind any new noise."""
         precision = self.kriging.n / self._least_noise if self._least_noise else math.inf
-        return Term(name, tv=error and error * math.sqrt(precision / math.tau), rms=error / self._spread)
+        return Term(name, tv=error and error * math.sqrt(precision / math.tau), rms=error / self.spread)
 
     def _candidates(self) -> list[Source]:
         kriging, selection = self.kriging, self._selection
@@ -90,7 +90,7 @@ class PosteriorItem:
         room = _SPENT * (promise.tolerance - self._ledger(promise, source).bound)
         if promise is self._observed.with_noise:
             return Allowed(tv=room) if room > 0 and source.has_tv else None
-        return Allowed(error=room * self._spread) if room * self._spread >= max(source.least_error, 1e-300) else None
+        return Allowed(error=room * self.spread) if room * self.spread >= max(source.least_error, 1e-300) else None
 
     def _set_up(self, promise: Promise) -> CertificationError | None:
         """The cheapest source that can keep the promise. If there is none, it returns why."""
@@ -128,7 +128,7 @@ class PosteriorItem:
 
     def _keep_rms(self, promise: Promise) -> None:
         first, self.concessions = self._sources[0], promise.concessions
-        least = (self._ledger(promise, first).bound + first.comfortable_error / self._spread) / _SPENT**2
+        least = (self._ledger(promise, first).bound + first.comfortable_error / self.spread) / _SPENT**2
         # Where the data fix the values, a default is tightened, so that the draws repeat the data as well as they can.
         tight = (
             [min(least, promise.tolerance)] if promise.is_default and not self._has_spread and first.least_error else []
@@ -145,7 +145,7 @@ class PosteriorItem:
         raise failures[len(tight)]
 
     def _certify(self, inner: Certificate) -> Certificate:
-        prior = Term("prior", tv=inner.tv_bound, rms=self.source.error_of(inner) / self._spread)
+        prior = Term("prior", tv=inner.tv_bound, rms=self.source.error_of(inner) / self.spread)
         own = self.ledger.plus(prior).certificate()
         return dataclasses.replace(
             inner, tv_bound=own.tv_bound, rms_bound=own.rms_bound, noise_free=own.noise_free,
@@ -167,7 +167,7 @@ class PosteriorItem:
             [
                 f"a posterior given {kriging.count:,} observations, solved by {solver}",
                 f"it is drawn from {self.source.description}",
-                f"{whose} standard deviation is {self._spread:.3g} or more; beside the prior's errors, {self.ledger}",
+                f"{whose} standard deviation is {self.spread:.3g} or more; beside the prior's errors, {self.ledger}",
                 self.source.prior.explain(),
             ]
         )

@@ -1,5 +1,8 @@
+import csv
+import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from gpsample_torch.cli import main, options
 from gpsample_torch.covariance.terms import NAMED_KERNELS
 from gpsample_torch.methods.table import METHODS
 
-from ..reference import child_environment
+from ..reference import ROOT, child_environment
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +21,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_choices_are_the_librarys():
-    assert (tuple(NAMED_KERNELS), ("auto", *METHODS), backends.NAMES) == (
+    assert ((*NAMED_KERNELS, "matern"), ("auto", *METHODS), backends.NAMES) == (
         options.KERNELS,
         options.METHODS,
         options.BACKENDS,
@@ -63,3 +66,64 @@ def test_a_limit_on_the_address_space_gets_the_usual_refusal():
     )
     done = subprocess.run([sys.executable, "-c", code], env=child_environment(), capture_output=True, text=True)
     assert (done.returncode, "needs 7.4 GB of memory" in done.stderr) == (2, True)
+
+
+def record(name):
+    return json.loads(Path(f"{name}.json").read_text())
+
+
+def test_places_on_the_earth_with_their_names():
+    Path("p.csv").write_text('id,lat,lon,name\n007,0,179.9,"=1+1"\n-8,0,-179.9,"a,b"\n9,90,0,N\n10,90,77,@N\n')
+    options = "--latlon --lengthscale 300 --keep id,name --draws 400 --seed 0 --mean 5"
+    assert main(f"sample --points p.csv {options} --out a.csv --plot".split()) == 0
+    _, *rows = csv.reader(Path("a.csv").read_text().splitlines())
+    assert [row[-2:] for row in rows] == [["007", "'=1+1"], ["-8", "a,b"], ["9", "N"], ["10", "'@N"]]
+    numbers = np.array([row[:-2] for row in rows], dtype=float)
+    assert numbers[:, 1].tolist() == [179.9, -179.9, 0, 77]
+    correlations = np.corrcoef(numbers[:, 2:])
+    assert (correlations[0, 1] > 0.99, correlations[2, 3] > 0.9999, abs(correlations[0, 2]) < 0.2) == (True,) * 3
+    assert (record("a.csv")["format_version"], round(numbers[:, 2:].mean())) == (2, 5)
+    assert (main(["validate", "a.csv"]), main(["validate", "a.csv", "--mean", "0"])) == (0, 1)
+
+
+def test_a_posterior_on_a_grid():
+    Path("o.csv").write_text("x,y,height\n0,-1,3\n2,1,-2\n1,0,0.5\n")
+    options = "--grid 9x5 --bounds 0:2,-1:1 --nu 0.8 --lengthscale 0.5 --noise 1e-4 --draws 30 --seed 0"
+    assert main(f"sample {options} --observed o.csv --out a.npy".split()) == 0
+    table = np.load("a.npy")
+    assert np.abs(table[[0, 44], 2:] - [[3], [-2]]).max() < 0.06
+    assert (table[1, :2].tolist(), record("a.npy")["settings"]["kernel"]) == ([0, -0.5], "matern")
+    assert main(f"sample {options} --out b.npy".split()) == 0
+    assert (record("b.npy")["certificate"]["method"] in ("fft", "cholesky"), main(["validate", "b.npy"])) == (True, 0)
+    assert main(["validate", "a.npy"]) == 0
+    Path("b.npy").replace("a.npy")
+    assert main(["validate", "a.npy"]) == 1
+
+
+def test_observed_columns_are_matched_by_name():
+    Path("p.csv").write_text("x,y\n1,2\n5,5.5\n")
+    Path("o.csv").write_text("v,Y,X\n7,2,1\n")
+    assert main(["sample", "--points", "p.csv", "--observed", "o.csv", "--out", "a.npy"]) == 0
+    assert np.load("a.npy")[0, 2] == pytest.approx(7, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--points p.csv --latlon --columns b,a", "a latitude of 100 is beyond 90"),
+        ("--points p.csv --keep a", "--keep carries text"),
+        ("--points p.csv --observed p.csv", "needs 2 coordinates and a value"),
+        ("--grid 4,4 --latlon", "needs --bounds"),
+        ("--grid 4 --n 3", "not both"),
+        ("--grid 4 --bounds 1", "bounds must be one"),
+        ("--grid 4 --nu 1 --kernel rbf", "nu goes with"),
+    ],
+)
+def test_options_that_do_not_fit(arguments, message, capsys):
+    Path("p.csv").write_text("a,b\n1.5,100\n2,3\n")
+    assert main(f"sample {arguments} --out a.npy".split()) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_record_of_format_2_opens():
+    assert main(["validate", str(ROOT / "tests/releases/record_2/places.csv")]) == 0
