@@ -44,6 +44,9 @@ bench: $(VENV)/.bench $(NATIVE)
 
 figures: $(VENV)/.demo $(NATIVE)
 	$(BIN)/python -m bench.paper
+	$(BIN)/python examples/kernels.py docs/images/kernels.png
+	$(BIN)/python examples/thompson_sampling.py docs/images/thompson.png
+	$(BIN)/python examples/elevation_map.py docs/images/elevation.png
 
 $(VENV)/.base:
 	$(PYTHON) -m venv $(VENV)

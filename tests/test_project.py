@@ -87,7 +87,9 @@ def test_the_public_names_are_the_documented_ones():
     assert not hasattr(gpsample_torch, "Sampler")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/training.md", "docs/posterior.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/training.md", "docs/posterior.md", "docs/tutorial.md"]
+)
 def test_the_documented_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = (ROOT / page).read_text(), {}
@@ -117,10 +119,8 @@ def test_installed_outside_the_checkout(sdist, compiler, backend, tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "install", *options, sdist], env=environment, check=True)
     assert (site / "gpsample_torch/py.typed").exists()
     # The checkout's editable install would otherwise lend its native module.
-    program = (
-        "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'editable' not in f.__module__]; "
-        f"import runpy; runpy.run_path({str(site / 'bin/gpsample')!r}, run_name='__main__')"
-    )
+    alone = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'editable' not in f.__module__]\n"
+    program = alone + f"import runpy; runpy.run_path({str(site / 'bin/gpsample')!r}, run_name='__main__')"
     command = [
         sys.executable,
         "-c",
@@ -130,3 +130,6 @@ def test_installed_outside_the_checkout(sdist, compiler, backend, tmp_path):
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     assert json.loads((tmp_path / "a.npy.json").read_text())["certificate"]["backend"] == backend
     assert result.stderr.count("slower torch back end") == (backend == "torch")
+    if backend == "cpp":
+        examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+        subprocess.run([sys.executable, "-c", alone + "".join(examples)], cwd=tmp_path, env=environment, check=True)

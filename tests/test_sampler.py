@@ -223,7 +223,9 @@ def test_progress_is_shown_only_when_wanted(capsys):
 def test_the_pictured_examples(tmp_path):
     assert runpy.run_path(ROOT / "examples/thompson_sampling.py")["main"](tmp_path / "a.png", side=30, rounds=8) < 0.1
     assert runpy.run_path(ROOT / "examples/elevation_map.py")["main"](tmp_path / "b.png", step=12) < 0.6
-    assert len(list(tmp_path.iterdir())) == 2
+    roughness = runpy.run_path(ROOT / "examples/kernels.py")["main"](tmp_path / "c.png", side=48)
+    assert roughness["Matérn 1/2"] > roughness["Matérn 3/2"] > roughness["RBF"]
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 def test_examples():
