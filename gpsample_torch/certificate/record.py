@@ -47,7 +47,7 @@ class Certificate:
             (self.jitter, f"jitter {self.jitter:.2g}"),
             (self.failure_probability, f"failure probability {self.failure_probability:g}"),
             (self.noise_as_jitter, "noise too small for a TV bound"),
-            (self.measured, "rests on a measurement"),
+            (self.measured, "partly measured"),
             (self.relative_to_prior, "relative to the prior's spread"),
             (self.estimated, "bound averaged over these draws"),
         )

@@ -38,13 +38,8 @@ class PosteriorItem:
         dtype: torch.dtype, largest_mean: float, nodes: tuple[Problem, Tensor] | None,
     ) -> None:  # fmt: skip
         """The residuals (r, m) are the data less the prior's mean, and the noise (n,) is that of the new points."""
-        self.kriging, self._observed, self._noise, self._selection, self._nodes = (
-            kriging,
-            observed,
-            noise,
-            selection,
-            nodes,
-        )
+        self.kriging, self._observed, self._noise = kriging, observed, noise
+        self._selection, self._nodes = selection, nodes
         survey, read = kriging.survey, observed.covariance.read
         self._least_noise, added = read(torch.stack([noise.min(), noise.mean()]).detach())
         prior = math.sqrt(max(survey.prior_variance + added, SMALLEST_VARIANCE))
@@ -109,7 +104,7 @@ class PosteriorItem:
             try:
                 source.set_up(allowed)
             except MemoryError as error:
-                if source is open_ones[-1][0]:
+                if source is first and source is open_ones[-1][0]:
                     raise MemoryError(f"{error}; for a posterior, a larger rms helps too") from error
             except RoundingError as error:
                 failure = RoundingError(

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from ...certificate.promises import TotalVariation
 from ...covariance.base import Covariance
 from ...planning.probes import Probes, memory_allowance
 from ...planning.problem import Problem
@@ -57,7 +56,7 @@ def split_product(like: Problem, covariance: Covariance, error: float, rival: fl
         return None
     noise = covariance.points.new_full((1, covariance.n), _NO_ROOT * variance)
     problem = dataclasses.replace(
-        like, covariance=covariance, noise=noise, with_noise=TotalVariation(0.01), noise_as_jitter=False, draws=1,
+        like, covariance=covariance, noise=noise, noise_as_jitter=False, draws=1,
         trend=None, layout=None, known=None,
     )  # fmt: skip
     probes, budget = Probes(problem, memory_allowance(problem)), _Accuracy(problem, error, variance)
