@@ -58,7 +58,8 @@ class PosteriorItem:
             self._tolerance * prior * (isinstance(kriging.solver, IterativeSolver) + kriging.has_fast_product)
         )
         self.largest_mean = largest_mean + read(self.mean.detach().abs().max())
-        output = output_error((self.largest_mean + torch.finfo(dtype).tiny) / self.spread, torch.finfo(dtype).eps)
+        offset = (self.largest_mean + torch.finfo(dtype).tiny) / self.spread if survey.prior_variance + added else 0.0
+        output = output_error(offset, torch.finfo(dtype).eps)
         self._fixed = self._term("mean", kriging.rounding_of(weights) + self._solved), Term("output", rms=output)
         if not (wants_tv and self._keep_tv()):
             self._keep_rms(observed.without_noise.leaving_room_for(output, in_place_of_tv=wants_tv))

@@ -276,6 +276,13 @@ def test_work_on_the_data_is_done_once_and_follows_the_parameters(monkeypatch):
     assert {"x", "y", "sampler.kernel.raw_lengthscale"} <= posterior.state_dict().keys()
 
 
+def test_a_prior_with_no_variance_stays_at_its_mean():
+    posterior = GPPriorSampler("rbf", 0.1, 2.0, outputscale=0.0).condition(points(5, 2), points(5))
+    values, certificate = posterior.prepare(torch.rand(4, 2)).draw()
+    assert values.tolist() == [2.0] * 4
+    assert certificate.rms_bound <= 1e-4
+
+
 def test_exact_repeats_that_agree_count_once():
     x, y, new = points(5, 2), points(5), points(6, 2)
     prior = GPPriorSampler("matern32", lengthscale=0.3).condition(x.repeat(2, 1), y.repeat(2)).prepare(new)
