@@ -47,6 +47,11 @@ class _Attach(torch.autograd.Function):
         return None, None, *gradients
 
 
+def finite_root(variances: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    return torch.where(variances > 0, variances, 1).sqrt() * (variances > 0)
+
+
 def wants_gradient(inputs: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
 

@@ -10,6 +10,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, RootLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from .autograd import finite_root
 from .checks import NON_NEGATIVE, Inspection, broadcast_batches
 from .covariance import differentiable
 from .covariance.batches import flatten_batch
@@ -155,7 +156,7 @@ class _CovarianceOperator(_LawOperator):
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         """Adding independent noise to a draw cannot raise its TV distance, so the set-up is kept."""
         values, added = self.law.centred.rsample((num_samples,)), self.law.added
-        return values + torch.where(added > 0, added, 1).sqrt() * (added > 0) * torch.randn_like(values)
+        return values + finite_root(added) * torch.randn_like(values)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         return RootLinearOperator(_RootOperator(*self._args, law=self.law))

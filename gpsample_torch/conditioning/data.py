@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks import FINITE, Inspection, as_real_tensor, broadcast_batches, on_device
 from ..covariance import cells
+from ..covariance.batches import flatten_batch
 from ..grid import Grid, per_node, points_of
 
 
@@ -88,7 +89,7 @@ def require_consistent(values: Tensor, first: Tensor) -> None:
 def require_consistent_batch(x: Tensor, y: Tensor, noise: Tensor) -> None:
     batch, count = broadcast_batches({"x": x.shape[:-2], "y": y.shape[:-1], "noise": noise.shape[:-1]}), y.shape[-1]
     if math.prod(batch) and (noise == 0).any():
-        points = x.detach().double().expand(*batch, -1, -1).reshape(-1, *x.shape[-2:])
-        values, exact = (each.detach().expand(*batch, count).reshape(-1, count) for each in (y, noise == 0))
+        points = flatten_batch(x.detach().double(), batch, 2)
+        values, exact = (flatten_batch(each.detach().expand(*batch, count), batch, 1) for each in (y, noise == 0))
         for own, observed, without_noise in zip(points, values, exact, strict=True):
             require_consistent(observed[None], first_of_each(own, without_noise))

@@ -213,10 +213,10 @@ class Kriging:
         sizes = torch.linalg.vector_norm(weights.detach() * self.solver.deviations, order, dim=-1)
         return self._error * self.survey.size * self.joint.read(sizes.max())
 
-    def rounding_of_draws(self, least_noise: float) -> float:
+    def rounding_of_draws(self) -> float:
         """The same in the mean, for v that are drawn from the prior: E ||C^-1 v||^2 = tr C^-1."""
-        trace = self.count * self._observed.summary.variance
-        ratio = self._conditioning or trace / least_noise
+        summary = self._observed.summary
+        ratio = self._conditioning or self.count * summary.variance / summary.least_noise
         return self._error * self.survey.size * math.sqrt(ratio * (self.count if self.is_exact else 1))
 
     @torch.no_grad()

@@ -3,10 +3,10 @@
 import copy
 from typing import Any, NamedTuple
 
-import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..autograd import finite_root
 from ..checks import NON_NEGATIVE, Inspection, on_device
 from ..grid import Grid
 from .terms import constrained, task_root
@@ -61,5 +61,5 @@ def output_terms(kernel: Any, x: Tensor | Grid, inspection: Inspection, select: 
     if type(kernel) is not kernels.ScaleKernel:
         return terms
     scale = constrained(kernel, "outputscale", NON_NEGATIVE, inspection)[..., None, None]
-    root = torch.where(scale > 0, scale, 1).sqrt() * (scale > 0)
+    root = finite_root(scale)
     return [term._replace(mixing=root * term.mixing) for term in terms]

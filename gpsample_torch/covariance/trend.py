@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autograd import finite_root
 from ..backends.description import CONSTANT, LINEAR
 from ..certificate.rounding import summation_error
 from .base import Rounding
@@ -39,8 +40,7 @@ def is_trend(term: list[Piece]) -> bool:
 def _features(term: list[Piece]) -> Tensor:
     """Every product of one feature from each factor."""
     weight = math.prod((piece.weight for piece in term[1:]), start=term[0].weight)
-    root = torch.where(weight > 0, weight, 1).sqrt() * (weight > 0)  # with a finite gradient at zero
-    features = root[:, None, None].expand(*term[0].features.shape[:2], 1)
+    features = finite_root(weight)[:, None, None].expand(*term[0].features.shape[:2], 1)
     for piece in term:
         if piece.kind == LINEAR:
             features = (features[..., None] * piece.features[..., None, :]).flatten(-2)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autograd import finite_root
 from ..certificate import Certificate, CertificationError
 from ..certificate.promises import RootMeanSquare, TotalVariation
 from ..certificate.rounding import summation_error
@@ -154,7 +155,7 @@ class Matheron(Source):
         nodes: tuple[Problem, Tensor] | None = None,
     ) -> None:  # fmt: skip
         super().__init__(kriging, observed, noise, selection)
-        self._nodes, self.rounding = nodes, kriging.rounding_of_draws(observed.summary.least_noise)
+        self._nodes, self.rounding = nodes, kriging.rounding_of_draws()
         self.has_tv = observed.summary.least_noise > 0 and nodes is None
 
     @torch.no_grad()
@@ -169,7 +170,7 @@ class Matheron(Source):
     def _problem(self, allowed: Allowed) -> Problem:
         kriging, count, pointwise = self._kriging, self._kriging.count, isinstance(self._selection.methods[0], Split)
         norm = 0.0 if pointwise else kriging.norm
-        noise, self._has_noise = torch.cat([self._observed.noise[0], self._noise])[None], allowed.tv > 0
+        noise = torch.cat([self._observed.noise[0], self._noise])[None]
         if self._nodes:
             (grid, self._observed_at), self._new_at = self._nodes, slice(None)
             stretch = 1 + norm * math.sqrt(self._observed_at.bincount().max().item())
@@ -193,9 +194,9 @@ class Matheron(Source):
     def set_up(self, allowed: Allowed) -> None:
         super().set_up(allowed)
         self._deviations = None
-        if not self._has_noise:
+        if not allowed.tv:
             noise = torch.cat([self._observed.noise[0], self._noise])
-            self._deviations = torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
+            self._deviations = finite_root(noise)
             self.base_size += len(noise)
             self.inputs.append(self._deviations)
         self._kriging = self._kriging.with_own_inputs()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...autograd import finite_root
 from ...certificate.ledger import Ledger
 from ...certificate.terms import by_name
 from ...grid import Nodes
@@ -36,7 +37,7 @@ class FFTRoute(Route):
                 self._variance = self._variance + self._bands[-1].variance
             self._inputs = [band.amplitudes for band in self._bands]
             if noise is not None:
-                self._inputs.append(noise.where(noise > 0, 1).sqrt().mul(noise > 0).view(nodes.shape))
+                self._inputs.append(finite_root(noise).view(nodes.shape))
                 self._variance = self._variance + noise
         self._sizes = [*(band.size for band in self._bands), nodes.size * (noise is not None)]
         self.base_size = sum(self._sizes)
