@@ -74,8 +74,9 @@ def write_table(
     writer.writerow(header + last)
     for start in range(0, len(table), _ROWS_AT_ONCE):
         rows = table[start : start + _ROWS_AT_ONCE].tolist()
-        for row, cells in zip(rows, kept.rows[start : start + _ROWS_AT_ONCE], strict=False):
-            row += map(_inert, cells)
+        for cells in kept.columns:
+            for row, cell in zip(rows, cells[start : start + _ROWS_AT_ONCE], strict=True):
+                row.append(_inert(cell))
         writer.writerows(rows)
     text.detach()
 

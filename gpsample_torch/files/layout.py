@@ -10,9 +10,9 @@ from typing import NamedTuple
 from .columns import choose_columns, tidy
 from .headers import gslib_names, lined_up
 from .numbers import days_of, has_unit, is_number, is_text
-from .text import SAMPLED_LINES, Row, detect_delimiter, detect_encoding, lines_of, rows_of
+from .text import SAMPLED_LINES, Row, detect_delimiter, detect_encoding, lines_of, records_of, rows_of
 
-MOST_COLUMNS = 100_000
+MOST_ROWS, MOST_COLUMNS = 200_000_000, 100_000
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
 
@@ -49,8 +49,12 @@ def is_comment(row: Row) -> bool:
     )
 
 
+def is_total(row: Row) -> bool:
+    return any(cell.strip(" :").casefold() in ("total", "totals", "sum") for cell in row.cells)
+
+
 def is_legacy(name: str) -> bool:
-    return any("\udc80" <= character <= "\udcff" for character in name)
+    return bool(re.search("[\udc80-\udcff]", name))
 
 
 def _has_names(header: list[str], columns: str | None) -> bool:
@@ -64,14 +68,15 @@ class Layout:
     def __init__(self, path: Path, columns: str | None, dialect: Dialect, keep: str | None = None) -> None:
         self.path, self._dialect = path, dialect
         self.encoding = dialect.encoding or detect_encoding(path)
-        self.delimiter = dialect.delimiter or detect_delimiter(self._all_lines(), path.suffix.lower())
+        self.delimiter = dialect.delimiter or detect_delimiter(self.lines(), path.suffix.lower())
         self.notes: list[str] = []
-        self._lines = list(itertools.islice(self._all_lines(), dialect.skip + SAMPLED_LINES))
-        declared = gslib_names(self._lines[dialect.skip :])
+        self._first_lines = list(itertools.islice(self.lines(), dialect.skip + SAMPLED_LINES))
+        declared = gslib_names(self._first_lines[dialect.skip :])
         if declared:
             self.delimiter = dialect.delimiter or " "
         skipped = dialect.skip + 2 + len(declared) if declared else 0
-        sample = list(itertools.islice((row for row in self.rows() if row.line > skipped), SAMPLED_LINES))
+        rows = (row for row in rows_of(self.lines(), self.delimiter) if row.line > skipped)
+        sample = list(itertools.islice(rows, SAMPLED_LINES))
         if any(len(row.cells) > MOST_COLUMNS for row in sample):
             raise ValueError(f"there are more columns than the limit of {MOST_COLUMNS:,}")
         self.numeric = self._numeric_columns(sample)
@@ -102,13 +107,14 @@ class Layout:
         if any(map(is_legacy, names)):
             self.notes.append("the column names are in an unknown code page and are left out; --encoding keeps them")
 
-    def _all_lines(self) -> Iterator[str]:
+    def lines(self) -> Iterator[str]:
         """Those that are skipped are blank, so that the others keep their numbers."""
         lines = lines_of(self.path, self.encoding)
         return itertools.chain(("\n" for _ in itertools.islice(lines, self._dialect.skip)), lines)
 
-    def rows(self) -> Iterator[Row]:
-        return rows_of(self._all_lines(), self.delimiter)
+    def body(self) -> Iterator[tuple[int, list[str]]]:
+        """As `records_of`, from the first point on."""
+        return itertools.dropwhile(lambda row: row[0] < self.start, records_of(self.lines(), self.delimiter))
 
     @staticmethod
     def _numeric_columns(sample: list[Row]) -> list[int]:
@@ -182,9 +188,9 @@ class Layout:
             )
 
     def _lined_up(self, row: Row, body: list[Row]) -> list[str] | None:
-        if row.line > len(self._lines) or body[0].line > len(self._lines):
+        if row.line > len(self._first_lines) or body[0].line > len(self._first_lines):
             return row.cells if width_of(row) == self.columns_held else None
-        lines = self._lines[row.line - 1], self._lines[body[0].line - 1]
+        lines = self._first_lines[row.line - 1], self._first_lines[body[0].line - 1]
         widths = [width_of(own) for own in body if not is_comment(own)]
         return lined_up(row.cells, lines, self.delimiter, widths=widths or [self.columns_held], numeric=self.numeric)
 

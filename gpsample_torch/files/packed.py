@@ -11,8 +11,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from .layout import MOST_COLUMNS
-from .table import MOST_ROWS
+import numpy as np
+
+from ..runtime import host_memory
+from .columns import choose_columns, tidy
+from .layout import MOST_COLUMNS, MOST_ROWS
 
 SUFFIXES = (".gz", ".parquet", ".xlsx")
 _PIECE, _ROWS_AT_ONCE = 2**22, 4096
@@ -25,6 +28,16 @@ class _RefusalError(ValueError):
 def _require_within(size: int, limit: int) -> None:
     if size > limit:
         raise _RefusalError(f"it unpacks to more than the limit of {limit / 2**30:g} GiB")
+
+
+@contextlib.contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (_RefusalError, MemoryError):
+        raise
+    except Exception as error:  # a damaged archive fails in many ways
+        raise ValueError(f"it cannot be unpacked as a {path.suffix.lower()} file ({error}): save it again") from error
 
 
 def _library(name: str, extra: str) -> Any:
@@ -41,16 +54,42 @@ def _gunzip(path: Path, out: BinaryIO, limit: int) -> None:
             out.write(piece)
 
 
-def _parquet_rows(path: Path, limit: int) -> Iterator[Iterable[Any]]:
+@contextlib.contextmanager
+def _parquet(path: Path, limit: int) -> Iterator[tuple[Any, list[str]]]:
+    """The open file, and its columns' names without a data frame's index."""
     with _library("pyarrow.parquet", "parquet").ParquetFile(path) as file:
         facts = file.metadata
         if facts.num_rows > MOST_ROWS or facts.num_columns > MOST_COLUMNS:
             raise _RefusalError(f"it is over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns")
         stated = sum(facts.row_group(index).total_byte_size for index in range(facts.num_row_groups))
         _require_within(max(stated, facts.num_rows * facts.num_columns), limit)
-        yield (names := [name for name in file.schema_arrow.names if not name.startswith("__index_level_")])
+        yield file, [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+
+
+def _parquet_rows(path: Path, limit: int) -> Iterator[Iterable[Any]]:
+    with _parquet(path, limit) as (file, names):
+        yield names
         for batch in file.iter_batches(_ROWS_AT_ONCE, columns=names):
             yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
+
+
+def parquet_numbers(path: Path, columns: str | None, limit: int) -> tuple[np.ndarray, list[str]] | None:
+    """The coordinates and their names, with no text in between. None unless all are stored as finite numbers."""
+    with _naming_damage(path), _parquet(path, limit) as (file, names):
+        if len(set(names)) < len(names) or not all(map(tidy, names)):
+            return None
+        try:
+            names = [names[index] for index in choose_columns(columns, names, len(names))] if columns else names
+        except ValueError as error:
+            raise _RefusalError(error) from error
+        types, stored = _library("pyarrow.types", "parquet"), [file.schema_arrow.field(name).type for name in names]
+        if not all(types.is_floating(kind) or types.is_integer(kind) for kind in stored):
+            return None
+        _require_within(size := 8 * file.metadata.num_rows * len(names), limit)
+        host_memory.require(3 * size, f"reading {path}", "use fewer points")
+        table = file.read(names)
+        values = np.stack([table[name].to_numpy() for name in names], 1, dtype=np.float64)
+    return (values, [tidy(name) for name in names]) if values.size and np.isfinite(values).all() else None
 
 
 def _sheet_rows(path: Path, limit: int) -> Iterator[Iterable[Any]]:
@@ -79,14 +118,9 @@ def inner_suffix(path: Path) -> str:
 def unpacked(path: Path, limit: int) -> Iterator[Path]:
     suffix = path.suffix.lower()
     with tempfile.TemporaryDirectory() as folder:
-        with (target := Path(folder, "points" + inner_suffix(path))).open("wb") as out:
-            try:
-                if suffix == ".gz":
-                    _gunzip(path, out, limit)
-                else:
-                    _write_rows((_parquet_rows if suffix == ".parquet" else _sheet_rows)(path, limit), out, limit)
-            except (_RefusalError, MemoryError):
-                raise
-            except Exception as error:  # a damaged archive fails in many ways
-                raise ValueError(f"it cannot be unpacked as a {suffix} file ({error}): save it again") from error
+        with (target := Path(folder, "points" + inner_suffix(path))).open("wb") as out, _naming_damage(path):
+            if suffix == ".gz":
+                _gunzip(path, out, limit)
+            else:
+                _write_rows((_parquet_rows if suffix == ".parquet" else _sheet_rows)(path, limit), out, limit)
         yield target

@@ -10,8 +10,8 @@ import numpy as np
 from ..runtime import host_memory
 from . import packed
 from .columns import choose_columns
-from .layout import MOST_COLUMNS, Dialect, Layout
-from .table import MOST_ROWS, read_table
+from .layout import MOST_COLUMNS, MOST_ROWS, Dialect, Layout
+from .table import read_table
 
 MOST_BYTES = {".npy": 64 * 2**30, **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xyz"), 4 * 2**30)}
 _LISTED = 10  # dropped rows
@@ -21,7 +21,7 @@ class Kept(NamedTuple):
     """Columns that are carried along as text."""
 
     names: list[str]
-    rows: list[list[str]]
+    columns: list[list[str]]
 
 
 NONE_KEPT = Kept([], [])
@@ -47,15 +47,15 @@ def read_points(
         raise ValueError(f"{path}: only {known} are read; save it as one of those")
     if not path.is_file():
         raise ValueError(f"{path}: there is no such file")
-    if (size := path.stat().st_size) > MOST_BYTES[suffix]:
-        raise ValueError(
-            f"{path}: at {size / 2**30:.1f} GiB it is over the limit of {MOST_BYTES[suffix] >> 30} GiB for {suffix}"
-        )
+    if (size := path.stat().st_size) > (limit := MOST_BYTES[suffix]):
+        raise ValueError(f"{path}: at {size / 2**30:.1f} GiB it is over the limit of {limit >> 30} GiB for {suffix}")
     if is_packed and path.suffix.lower() != ".gz":
         dialect = dialect._replace(encoding="utf-8", delimiter=",")
         dialect = dialect._replace(header=True, skip=0) if path.suffix.lower() == ".parquet" else dialect
     try:
-        with packed.unpacked(path, MOST_BYTES[suffix]) if is_packed else contextlib.nullcontext(path) as plain:
+        if path.suffix.lower() == ".parquet" and not keep and (found := packed.parquet_numbers(path, columns, limit)):
+            return Points(*found, [])
+        with packed.unpacked(path, limit) if is_packed else contextlib.nullcontext(path) as plain:
             return (_read_npy if suffix == ".npy" else _read_text)(plain, columns, dialect, keep)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
@@ -99,7 +99,7 @@ def _read_npy(path: Path, columns: str | None, dialect: Dialect, keep: str | Non
     if len(dropped) and not (dialect.drop_incomplete and finite.any()):
         raise ValueError(f"row {dropped[0]} holds NaN or infinity: correct or drop it (see --drop-incomplete)")
     labels = [fields[index] if fields else str(index + 1) for index in kept]
-    cells = [list(row) for row in zip(*(parts[index][finite].astype(str) for index in kept), strict=True)]
+    cells = [parts[index][finite].astype(str).tolist() for index in kept]
     return Points(
         values[finite] if len(dropped) else values, [fields[index] for index in chosen] if fields else None,
         _dropped_note(dropped.tolist(), "row"), Kept(labels, cells), len(dropped),

@@ -1,48 +1,35 @@
 """Reads the points out of a text table whose layout is known, and settles its decimal mark."""
 
 import array
+import itertools
 import math
-import warnings
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-from .layout import Layout, LineError, cell_at, is_comment, is_legacy, width_of
-from .numbers import is_missing, is_number, is_text, parse
-from .text import Row
+from .layout import MOST_ROWS, Layout, LineError, cell_at, is_comment, is_legacy, is_total, width_of
+from .numbers import is_local_date, is_missing, is_number, is_text, parse_column
+from .regular import read_regular
+from .text import Row, is_blank
 
-MOST_ROWS = 200_000_000
+_CELLS_AT_ONCE, _FEWEST_ROWS = 1024, 32  # enough to repay NumPy's calls, and few enough to stay in the cache
+
+Records = list[tuple[int, list[str]]]
+"""Rows as plain pairs of a line and cells, which are much quicker to make than `Row`."""
 
 
 class Table(NamedTuple):
     values: np.ndarray
     kept: list[list[str]]
-    """For each row, the cells that are carried along."""
+    """The cells of each column that is carried along."""
     dropped: list[int]
     """The lines of the rows that lack a coordinate."""
 
 
-def _plain(layout: Layout) -> np.ndarray | None:
-    """By NumPy, if the body is nothing but rows of finite numbers. Anything else needs a closer look."""
-    if layout.numeric != list(range(layout.columns_held)):
-        return None
-    delimiter = None if layout.delimiter == " " else layout.delimiter
-    try:
-        with warnings.catch_warnings(action="error"):
-            table = np.loadtxt(
-                layout.path, delimiter=delimiter, comments=None, skiprows=layout.start - 1, encoding=layout.encoding,
-                ndmin=2,
-            )  # fmt: skip
-    except (ValueError, Warning):
-        return None
-    if table.shape[1] != layout.columns_held or len(table) > MOST_ROWS or not np.isfinite(table).all():
-        return None
-    return table if layout.chosen == layout.numeric else np.ascontiguousarray(table[:, layout.chosen])
-
-
 def read_table(layout: Layout, decimal: str | None) -> Table:
-    if decimal != "comma" and not layout.kept and (plain := _plain(layout)) is not None:
-        return Table(plain, [], [])
+    if decimal != "comma" and (found := read_regular(layout)) is not None:
+        return Table(*found, [])
     if decimal:
         return _parse(layout, decimal)[0]
     readings, errors = [], []
@@ -65,16 +52,12 @@ def read_table(layout: Layout, decimal: str | None) -> Table:
     return table
 
 
-def _kept_cell(layout: Layout, row: Row, column: int) -> str:
-    in_words = layout.ends_in_words and column == layout.columns_held - 1
-    cell = " ".join(row.cells[column:]) if in_words else cell_at(row, column)
-    if is_legacy(cell):
-        raise LineError(row.line, f"column {column + 1} is in an unknown code page: give --encoding to keep it")
-    return cell
-
-
 def _bad_cell(layout: Layout, row: Row, column: int, decimal: str) -> LineError:
     cell = cell_at(row, column)
+    if is_local_date(cell):
+        return LineError(
+            row.line, f"{cell[:40]!r} is a date that does not start with its year: save the dates as YYYY-MM-DD"
+        )
     if column >= len(row.cells):
         cause = f"the row ends before column {column + 1}"
     elif not cell.strip():
@@ -88,35 +71,69 @@ def _bad_cell(layout: Layout, row: Row, column: int, decimal: str) -> LineError:
     return LineError(row.line, f"{cause}: correct or drop the row{drop}{choose}")
 
 
+def _holds_a_point(layout: Layout, row: Row, is_read: list[bool], decimal: str, dropped: list[int]) -> bool:
+    """For a row that is unlike the usual one. `is_read` tells which of its coordinates are numbers."""
+    if is_blank(row.cells) or (is_comment(row) and (not all(is_read) or 0 in layout.numeric)):
+        return False
+    if layout.drops_incomplete and any(is_missing(cell_at(row, column)) for column in layout.chosen):
+        dropped.append(row.line)
+        return False
+    if not all(is_read):
+        raise _bad_cell(layout, row, layout.chosen[is_read.index(False)], decimal)
+    held = layout.columns_held
+    most = math.inf if layout.ends_in_words and is_text(cell_at(row, held - 1)) else held
+    if len(row.cells) != held and not layout.numeric[-1] < width_of(row) <= most:
+        remedy = "quote any that hold the delimiter" if width_of(row) > held else "fill in or drop the row"
+        raise LineError(row.line, f"there are {width_of(row)} fields, not {held}: {remedy}")
+    return True
+
+
+def _column(rows: Records, column: int) -> list[str]:
+    return [cells[column] if column < len(cells) else "" for _, cells in rows]
+
+
+def _points_among(layout: Layout, rows: Records, decimal: str, dropped: list[int]) -> tuple[np.ndarray, Records]:
+    """The coordinates, and the rows that hold them. Whole columns are converted, and only odd rows looked at."""
+    values = np.stack([parse_column(_column(rows, column), decimal) for column in layout.chosen], 1)
+    is_read, held = np.isfinite(values), layout.columns_held
+    is_point = is_read.all(1) & [len(cells) == held for _, cells in rows]
+    if re.search("[#%]", "".join(first := _column(rows, 0))):
+        is_point &= [not cell.lstrip().startswith(("#", "%")) for cell in first]
+    for index in np.flatnonzero(~is_point).tolist():
+        is_point[index] = _holds_a_point(layout, Row(*rows[index]), is_read[index].tolist(), decimal, dropped)
+    return values[is_point], list(itertools.compress(rows, is_point.tolist()))
+
+
+def _first_comma(layout: Layout, rows: Records) -> Row | None:
+    if not any("," in "".join(_column(rows, column)) for column in layout.chosen):
+        return None
+    return next(Row(line, [cells[c]]) for line, cells in rows for c in layout.chosen if "," in cells[c])
+
+
+def _kept_cells(layout: Layout, rows: Records, column: int) -> list[str]:
+    in_words = layout.ends_in_words and column == layout.columns_held - 1
+    kept = [" ".join(cells[column:]) for _, cells in rows] if in_words else _column(rows, column)
+    if is_legacy("".join(kept)):
+        line = next(line for (line, _), cell in zip(rows, kept, strict=True) if is_legacy(cell))
+        raise LineError(line, f"column {column + 1} is in an unknown code page: give --encoding to keep it")
+    return kept
+
+
 def _parse(layout: Layout, decimal: str) -> tuple[Table, Row | None]:
     """The points, and the first of their cells that holds a comma."""
-    values, first_comma, row, held = array.array("d"), None, None, layout.columns_held
-    kept, dropped = list[list[str]](), list[int]()
-    for row in layout.rows():
-        if row.line < layout.start:
-            continue
-        point = [parse(cell_at(row, column), decimal) for column in layout.chosen]
-        if is_comment(row) and (None in point or 0 in layout.numeric):
-            continue
-        if layout.drops_incomplete and any(is_missing(cell_at(row, column)) for column in layout.chosen):
-            dropped.append(row.line)
-            continue
-        most = math.inf if layout.ends_in_words and is_text(cell_at(row, held - 1)) else held
-        if len(row.cells) != held and not layout.numeric[-1] < width_of(row) <= most and None not in point:
-            remedy = "quote any that hold the delimiter" if width_of(row) > held else "fill in or drop the row"
-            raise LineError(row.line, f"there are {width_of(row)} fields, not {held}: {remedy}")
-        for column, value in zip(layout.chosen, point, strict=True):
-            if value is None:
-                raise _bad_cell(layout, row, column, decimal)
-            if first_comma is None and "," in row.cells[column]:
-                first_comma = Row(row.line, [row.cells[column]])
-            values.append(value)
-        if layout.kept:
-            kept.append([_kept_cell(layout, row, column) for column in layout.kept])
-        if len(values) > MOST_ROWS * len(point):
-            raise LineError(row.line, f"there are more rows than the limit of {MOST_ROWS:,}")
-    if row and any(cell.strip(" :").casefold() in ("total", "totals", "sum") for cell in row.cells):
-        raise LineError(row.line, "this looks like a row of totals, not a point: remove it")
+    values, first_comma, last, body = array.array("d"), None, None, layout.body()
+    kept, dropped = [list[str]() for _ in layout.kept], list[int]()
+    while rows := list(itertools.islice(body, max(_FEWEST_ROWS, _CELLS_AT_ONCE // layout.columns_held))):
+        last = next((Row(*row) for row in reversed(rows) if not is_blank(row[1])), last)
+        points, holding = _points_among(layout, rows, decimal, dropped)
+        values.frombytes(points.tobytes())
+        first_comma = first_comma or _first_comma(layout, holding)
+        for column, cells in zip(layout.kept, kept, strict=True):
+            cells += _kept_cells(layout, holding, column)
+        if len(values) > MOST_ROWS * len(layout.chosen):
+            raise LineError(rows[-1][0], f"there are more rows than the limit of {MOST_ROWS:,}")
+    if last and is_total(last):
+        raise LineError(last.line, "this looks like a row of totals, not a point: remove it")
     if not values:
         raise LineError(layout.start, "there are no points")
     return Table(np.frombuffer(values).reshape(-1, len(layout.chosen)), kept, dropped), first_comma

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,7 @@ from .numbers import is_number
 
 LONGEST_LINE = 2**22
 SAMPLED_LINES = 1000
+_BLOCK = 2**13  # characters, as many as the decoder takes at once
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,29 +43,39 @@ def detect_encoding(path: Path) -> str:
     return "utf-8"
 
 
-def lines_of(path: Path, encoding: str) -> Iterator[str]:
-    number = 0
+def _blocks_of(path: Path, encoding: str) -> Iterator[list[str]]:
+    """Whole lines, checked many at a time."""
+    before = 0
     try:
         with path.open(encoding=encoding, errors="surrogateescape") as file:
-            while line := file.readline(LONGEST_LINE + 1):
-                number += 1
-                if len(line) > LONGEST_LINE:
-                    raise ValueError(f"line {number} is over the limit of {LONGEST_LINE:,} characters")
-                if "\0" in line:
-                    raise ValueError(
-                        f"line {number} holds a zero byte, so this is not {encoding} text: give --encoding"
-                    )
-                yield line.lstrip("\ufeff").rstrip("\x1a")
+            while text := file.read(_BLOCK) + file.readline(LONGEST_LINE + 1):
+                lines = io.StringIO(text).readlines()
+                if len(text) > LONGEST_LINE or any(mark in text for mark in "\0\ufeff\x1a"):
+                    lines = [_checked(line, number, encoding) for number, line in enumerate(lines, before + 1)]
+                before += len(lines)
+                yield lines
     except UnicodeError as error:
         raise ValueError(
-            f"after line {number} the text is not {encoding}: give --encoding, or save it again"
+            f"after line {before} the text is not {encoding}: give --encoding, or save it again"
         ) from error
     except LookupError as error:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from error
 
 
-def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
+def _checked(line: str, number: int, encoding: str) -> str:
+    if len(line) > LONGEST_LINE:
+        raise ValueError(f"line {number} is over the limit of {LONGEST_LINE:,} characters")
+    if "\0" in line:
+        raise ValueError(f"line {number} holds a zero byte, so this is not {encoding} text: give --encoding")
+    return line.lstrip("\ufeff").rstrip("\x1a")
+
+
+def lines_of(path: Path, encoding: str) -> Iterator[str]:
+    return itertools.chain.from_iterable(_blocks_of(path, encoding))
+
+
+def records_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's first line and its cells. Blank rows are among them."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(
@@ -75,11 +87,19 @@ def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     start = 1
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells):
-                yield Row(start, cells)
+            yield start, cells
             start = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {start}: {error}; check its quotation marks") from error
+
+
+def is_blank(cells: list[str]) -> bool:
+    return not any(cell.strip() for cell in cells)
+
+
+def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    return (Row(line, cells) for line, cells in records_of(lines, delimiter) if not is_blank(cells))
 
 
 def _number_counts(lines: list[str], delimiter: str) -> list[int]:

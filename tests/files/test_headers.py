@@ -1,7 +1,5 @@
-import numpy as np
 import pytest
 
-from gpsample_torch.files import table
 from gpsample_torch.files.points import read_points
 
 BODY, PLACES = "52.9 8.2 15.7\n48.6 13 13.9", [[52.9, 8.2], [48.6, 13]]
@@ -63,8 +61,8 @@ def test_dates_are_days(tmp_path):
     assert "in days since 1970-01-01" in points.notes[0]
 
 
-def test_a_plain_body_is_left_to_numpy(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "_parse", None)
-    values = np.random.default_rng(0).normal(size=(1500, 3))
-    np.savetxt(tmp_path / "a.csv", values, delimiter=",", header="a title\nx,y,z")
-    assert np.array_equal(read_points(tmp_path / "a.csv", "z,x").values, values[:, [2, 0]])
+def test_a_date_that_may_start_with_its_day_is_not_guessed(tmp_path):
+    with pytest.raises(
+        ValueError, match=r"line 2: '01/02/2024' is a date that does not start with its year.*YYYY-MM-DD"
+    ):
+        read(tmp_path, "date,temp\n01/02/2024,5.5\n01/03/2024,6", "date")

@@ -21,7 +21,7 @@ def test_each_reads_as_the_table_within_the_limit(name, tmp_path, monkeypatch):
     SAVERS[name](tmp_path / name)
     found = read_points(tmp_path / name, keep="name")
     assert (found.values.tolist(), found.names) == (FRAME[["lat", "lon"]].to_numpy().tolist(), ["lat", "lon"])
-    assert found.kept.rows == [[name] for name in FRAME["name"]]
+    assert found.kept.columns == [FRAME["name"].tolist()]
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-12])
     with pytest.raises(ValueError, match="cannot be unpacked"):
         read_points(tmp_path / name)
@@ -30,6 +30,17 @@ def test_each_reads_as_the_table_within_the_limit(name, tmp_path, monkeypatch):
     monkeypatch.setitem(points.MOST_BYTES, ".csv", (tmp_path / name).stat().st_size)
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
         read_points(tmp_path / name)
+
+
+def test_parquet_numbers_need_no_text_but_their_gaps_are_reported(tmp_path, monkeypatch):
+    frame = FRAME.assign(id=[3, 2, 1], single=FRAME["lat"].astype("float32"), gap=[1, None, 2])
+    frame.to_parquet(path := tmp_path / "a.parquet")
+    assert read_points(path, "gap", Dialect(drop_incomplete=True)).values.tolist() == [[1], [2]]
+    with pytest.raises(ValueError, match="no column is named 'z'"):
+        read_points(path, "z")
+    monkeypatch.setattr(points, "Layout", None)
+    found = read_points(path, "Single,id,3")
+    assert (found.values.tolist(), found.names) == (frame[found.names].to_numpy().tolist(), ["single", "id", "lon"])
 
 
 def test_a_missing_library_is_named(tmp_path, monkeypatch):
