@@ -132,7 +132,9 @@ def points_of(x: Any) -> Tensor:
     if not isinstance(x, Grid):
         return as_points(x)
     if any(x.periodic):
-        raise ValueError("a periodic grid can only be drawn on: pass grid.points for the kernel without its images")
+        raise ValueError(
+            "a periodic grid is only for draws from a prior: pass grid.points for the kernel without its images"
+        )
     return nodes_of(x).points(x.device)
 
 

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .checks import as_real_tensor, check_count, check_fraction
 from .covariance.base import ALL
-from .grid import Grid, points_of
+from .covariance.images import ImageSum
+from .grid import Grid, nodes_of, points_of
 from .posterior import Posterior
 from .prior import Prior
 from .priors.posterior import ConditionedPrior
@@ -37,6 +38,7 @@ __all__ = [
 
 _BLUR = 300  # times rms: a sampler's own error is then a hundred-thousandth of the variance at every scale
 _MODES, _SUBSPACE_STEPS = 12, 40  # for the test of the largest scales
+_LOST_IMAGES = 1e-5  # of the least noise: as small a share of the variance as the blur leaves
 _READ_AT_ONCE = 1024  # basis vectors
 _SAMPLES_AT_ONCE = 2**24
 _PASSES_BY_POINTS = 4  # with more base samples than this for each point, it is cheaper to read by points
@@ -201,9 +203,13 @@ def _prior_law(model: GPPriorSampler, given: Tensor | Grid, n: int) -> Law:
     problem = dataclasses.replace(specification.problem, dtype=torch.float64, largest_means=None)  # nothing is drawn
     under_rms = not problem.promise.bounds_total_variation or (problem.may_give_up_tv and problem.has_tiny_noise)
     blur = min(1.0, _BLUR * model.rms) ** 2 * problem.summary.variance if under_rms else 0.0
+    images = None
+    if isinstance(given, Grid) and any(given.periodic):
+        images = ImageSum(problem.covariance, nodes_of(given), _LOST_IMAGES * (blur + problem.noise.min().item()))
+        blur *= max(1.0, images.variance / problem.summary.variance) if blur else 1.0
 
     def law(subset: Tensor) -> tuple[Tensor | float, Tensor, float]:
-        covariance = problem.covariance.subsets(subset[None]).block(ALL, ALL)[0]
+        covariance = images.block(subset) if images else problem.covariance.subsets(subset[None]).block(ALL, ALL)[0]
         covariance.diagonal().add_(problem.noise[0, subset])
         return 0.0 if specification.mean is None else specification.mean.expand(n)[subset], covariance, blur
 
@@ -240,7 +246,8 @@ def validate(
     check_fraction("level", level)
     check_count("subset_size", subset_size, least=2)
     check_count("subsets", subsets)
-    grid, x = x if isinstance(x, Grid) else None, points_of(x)
+    grid = x if isinstance(x, Grid) else None
+    x = nodes_of(grid).points(grid.device) if grid and not isinstance(model, Posterior) else points_of(x)
     law = _posterior_law(model, x) if isinstance(model, Posterior) else _prior_law(model, grid or x, x.shape[-2])
     if grid and (values := as_real_tensor("values", values)).shape[-len(grid.shape) :] == grid.shape:
         values = values.flatten(-len(grid.shape))

@@ -1,12 +1,14 @@
 import math
 
+import gpytorch
 import pytest
 import scipy.stats
 import torch
 
 from bench import paper
 from bench.workloads import WORKLOADS
-from gpsample_torch import GPPriorSampler, bounds, validation
+from gpsample_torch import GPPriorSampler, Grid, bounds, validation
+from gpsample_torch.covariance import images
 from gpsample_torch.methods import CIQ, RFF
 
 from .reference import named, pinsker, read_off
@@ -108,3 +110,32 @@ def test_draws_that_lack_their_largest_scales_are_rejected():
     verdict = validation.validate(values - values @ modes @ modes.T, x, sampler)
     assert not verdict.passed
     assert verdict.chi_squares[0].p_value > 1e-3
+
+
+def test_the_level_is_kept_on_exact_draws():
+    x, sampler = torch.rand(60, 2, dtype=torch.float64), GPPriorSampler("matern32", 1e-3, lengthscale=0.3)
+    values = (
+        torch.randn(200, 5, 60, dtype=torch.float64) @ torch.linalg.cholesky(named("matern32", x, 0.3, noise=1e-3)).T
+    )
+    p_values = torch.tensor([validation.validate(own, x, sampler).p_value for own in values])
+    for level in (0.01, 0.2):
+        assert scipy.stats.binomtest(int((p_values < level).sum()), 200, level, "greater").pvalue > 0.01
+    assert p_values.min() < 0.1
+
+
+@pytest.mark.parametrize(("periodic", "noise"), [(True, 0.0), ([False, True], 1e-3), ([True, False], 0.0)])
+def test_a_periodic_grid_has_the_law_of_the_images(periodic, noise):
+    sampler = GPPriorSampler("matern32", noise, 1.0, lengthscale=0.4, tv=1e-4)
+    torus = Grid((12, 9), [(0, 1), (2, 0.5)], periodic, dtype=torch.float64)
+    prior = sampler.prepare(torus)
+    assert validation.validate(prior.sample((40,)), torus, sampler, subset_size=60).passed
+    assert not validation.validate(sampler(torus.points, (40,)), torus, sampler).passed
+    _, covariance, _ = validation._prior_law(sampler, torus, 108)(torch.arange(108))
+    assert torch.allclose(covariance, validation.implied_covariance(prior), rtol=0, atol=1e-5)
+
+
+def test_images_that_cannot_be_summed_are_refused(monkeypatch):
+    monkeypatch.setattr(images, "_MOST_LAGS", 1)
+    for kernel, cause in ((gpytorch.kernels.LinearKernel(), "stationary"), ("rq", "dies away too slowly")):
+        with pytest.raises(ValueError, match=cause):
+            validation.validate(torch.zeros(8), Grid(8, periodic=True), GPPriorSampler(kernel, 0.1))
