@@ -9,9 +9,6 @@ import torch
 
 from ..methods import RFF
 from ..sampler import DEFAULT_RMS, DEFAULT_TV, GPPriorSampler
-from . import options as defined
-
-MODEL_DEFAULTS = {**defined.MODEL_DEFAULTS, "kernel": "rbf", "nu": None, "rms": DEFAULT_RMS}
 
 
 def fill_in_defaults(options: argparse.Namespace) -> None:

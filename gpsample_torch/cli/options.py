@@ -11,7 +11,8 @@ from ..version import __version__
 KERNELS = ("rbf", "matern12", "matern32", "matern52", "spherical", "matern")
 METHODS = ("auto", "cholesky", "fft", "split", "lowrank", "ciq", "lanczos", "rff")
 BACKENDS = ("auto", "triton", "cpp", "torch")
-MODEL_DEFAULTS = {"lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "mean": 0.0, "latlon": False}
+MODEL_DEFAULTS: dict[str, Any] = {"lengthscale": [1.0], "outputscale": 1.0, "noise": 0.0, "mean": 0.0, "latlon": False}
+MODEL_DEFAULTS |= {"kernel": None, "nu": None, "rms": None}  # these follow from other options, or from the library
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,7 +80,13 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     points.add_argument("--n", "-n", type=_count, help="write -n under torchrun, which claims --n for itself")
     points.add_argument("--dim", type=int, metavar="D")
     points.add_argument("--keep", metavar="A,B", help="columns to carry into the output, such as names")
-    points.add_argument("--skip", type=_count, default=0, metavar="N", help="lines to pass over at the top")
+    points.add_argument(
+        "--skip",
+        type=_count,
+        default=0,
+        metavar="N",
+        help="lines to pass over at the top of --points, or else of --observed",
+    )
     points.add_argument("--drop-incomplete", action="store_true", help="leave out rows that lack a coordinate")
     points.add_argument("--grid", type=_shape, metavar="N[,N...]", help="nodes along each axis")
     points.add_argument("--bounds", type=_bounds, metavar="LOW:HIGH[,...]", help="of the grid (default: 0:1)")
@@ -152,7 +159,10 @@ def _add_check_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 _COMMANDS = {
-    "sample": (_add_sample_arguments, "Draw from a prior and write a data set, with a JSON record beside it."),
+    "sample": (
+        _add_sample_arguments,
+        "Draw from a prior or a posterior, and write a data set, with a JSON record beside it.",
+    ),
     "plan": (_add_plan_arguments, "Print the a priori bounds for a problem, beside what the library would do."),
     "validate": (
         _add_validate_arguments,
@@ -166,7 +176,7 @@ _COMMANDS = {
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="gpsample", description="Certified samples from Gaussian-process priors.")
+    parser = _Parser(prog="gpsample", description="Certified samples from Gaussian processes.")
     parser.add_argument("--version", action="version", version=f"gpsample_torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (add_arguments, purpose) in _COMMANDS.items():

@@ -12,7 +12,9 @@ from ..checks import check_count
 from ..files.layout import Dialect
 from ..files.points import Points, read_points
 from ..grid import Grid
+from ..posterior import Posterior
 from ..runtime import host_memory
+from ..sampler import GPPriorSampler
 
 _EARTH_RADIUS = 6371.0088  # km, the mean
 
@@ -37,6 +39,8 @@ def points_of(options: argparse.Namespace, generator: torch.Generator) -> Points
         raise ValueError("give --points FILE or --n N --dim D or --grid, not both")
     if options.bounds and not options.grid:
         raise ValueError("--bounds goes with --grid")
+    if (options.skip or options.drop_incomplete) and not (options.points or options.observed):
+        raise ValueError("--skip and --drop-incomplete go with --points or --observed")
     if options.points is not None:
         return read_points(options.points, options.columns, _dialect(options), options.keep)
     if (not options.grid and (options.n is None or options.dim is None)) or options.columns or options.keep:
@@ -61,7 +65,7 @@ def observed_of(options: argparse.Namespace, points: Points) -> Points | None:
         if options.observed_columns:
             raise ValueError("--observed-columns goes with --observed")
         return None
-    dialect, dim = _dialect(options)._replace(skip=0), points.values.shape[1]
+    dialect, dim = _dialect(options)._replace(skip=0 if options.points else options.skip), points.values.shape[1]
     found = read_points(options.observed, options.observed_columns, dialect)
     if found.values.shape[1] != dim + 1:
         raise ValueError(
@@ -93,6 +97,14 @@ def coordinates_of(values: np.ndarray, settings: Mapping[str, Any], device: torc
     lat, lon = x[:, 0].deg2rad(), (x[:, 1] % 360).deg2rad()
     across = lat.cos() * (x[:, 0].abs() < 90)  # so that a pole is one point
     return _EARTH_RADIUS * torch.stack([across * lon.cos(), across * lon.sin(), lat.sin()], 1)
+
+
+def given_observed(
+    sampler: GPPriorSampler, observed: np.ndarray, settings: Mapping[str, Any], device: torch.device
+) -> Posterior:
+    """Each row has the coordinates and then a value."""
+    values = torch.from_numpy(observed[:, -1]).to(device)
+    return sampler.condition(coordinates_of(observed[:, :-1], settings, device), values)
 
 
 def locations_of(options: argparse.Namespace, points: Points, device: torch.device) -> torch.Tensor | Grid:

@@ -12,7 +12,7 @@ from ..planning.planner import make_plan
 from ..planning.probes import Probes, memory_allowance
 from ..runtime.host_memory import readable
 from .arguments import device_of, fill_in_defaults, generator_of, sampler_of
-from .places import locations_of, points_of
+from .places import given_observed, locations_of, observed_of, points_of
 
 
 def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) -> list[str]:
@@ -35,19 +35,26 @@ def _a_priori(options: argparse.Namespace, n: int, dim: int, eigenvalue: float) 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> int:
     fill_in_defaults(options)
-    if options.observed:
-        raise ValueError("plan is for a prior, since a posterior's plan takes most of its work: leave --observed out")
     device = device_of(options.device)
     points = points_of(options, generator_of(options.seed or 0))
     x, (n, dim) = locations_of(options, points, device), points.values.shape
-    specification, inspection = sampler_of(options, dim, device)._specify(x, options.draws)
+    sampler, observed = sampler_of(options, dim, device), observed_of(options, points)
+    title = f"n = {n:,}, d = {dim}, {options.kernel} kernel, noise {options.noise:g}, on {device}"
+    if observed:
+        posterior = given_observed(sampler, observed.values, vars(options), device)
+        print(
+            f"{title}, given {len(observed.values):,} observations. Its plan needs the set-up, which runs now.",
+            flush=True,
+        )
+        print(posterior.prepare(x, draws=options.draws).explain())
+        return 0
+    specification, inspection = sampler._specify(x, options.draws)
     inspection.run_checks()
     problem = specification.problem
     some = torch.linspace(0, n - 1, min(n, max(1024, min(4096, 2 * math.isqrt(n)))), device=device).long()
     eigenvalues = torch.linalg.eigvalsh(problem.covariance.block(some, some)[0]).flip(0) * n / len(some)
     eigenvalue = max(0.0, eigenvalues[min(math.isqrt(n), len(some) - 1)].item())
-    print(f"n = {n:,}, d = {dim}, {options.kernel} kernel, noise {options.noise:g}, on {device}")
-    print(*_a_priori(options, n, dim, eigenvalue), sep="\n")
+    print(title, *_a_priori(options, n, dim, eigenvalue), sep="\n")
     print(f"Storing K would take {readable(8 * n * n)} of memory.")
     plan = make_plan(specification.selection, Probes(problem, memory_allowance(problem)))
     print(f'With method="{options.method}":', plan.describe(plan.candidates[0]))

@@ -1,4 +1,4 @@
-"""Draw from a prior and write a data set, with a JSON record beside it."""
+"""Draw from a prior or a posterior, and write a data set, with a JSON record beside it."""
 
 import argparse
 import dataclasses
@@ -13,12 +13,11 @@ import torch
 from ..files import dataset, plot
 from ..files.atomic import Staging, check_writable
 from ..files.checkpoint import CheckpointFile
-from ..posterior import Posterior
 from ..runtime.ranks import Team
-from ..sampler import GPPriorSampler
-from .arguments import MODEL_DEFAULTS, device_of, fill_in_defaults, generator_of, sampler_of
+from .arguments import device_of, fill_in_defaults, generator_of, sampler_of
 from .interrupts import PUBLISHING
-from .places import coordinates_of, locations_of, observed_of, points_of
+from .options import MODEL_DEFAULTS
+from .places import given_observed, locations_of, observed_of, points_of
 from .ranks import launched_ranks
 
 
@@ -69,10 +68,7 @@ def run(options: argparse.Namespace) -> int:
                 options, points.values.shape[1], device, process_group=group, checkpoint=options.checkpoint
             )
             x, observed = locations_of(options, points, device), observed_of(options, points)
-            model: GPPriorSampler | Posterior = sampler
-            if observed:
-                at = coordinates_of(observed.values[:, :-1], vars(options), device)
-                model = sampler.condition(at, torch.from_numpy(observed.values[:, -1]).to(device))
+            model = given_observed(sampler, observed.values, vars(options), device) if observed else sampler
             if team.rank == 0:
                 _check_outputs(options, picture, points.values.shape)
         team.require_same("seeds", [seed], device)
@@ -105,7 +101,7 @@ def run(options: argparse.Namespace) -> int:
                 shown, names = (
                     (table[:, [1, 0, 2]], ["longitude", "latitude"]) if options.latlon else (table, points.names)
                 )
-                plot.draw(file, picture.suffix, shown, dim, names, str(certificate))
+                plot.draw(file, picture.suffix, shown, dim, names, str(certificate), None if observed else options.mean)
         with PUBLISHING:
             staging.publish()
             if options.checkpoint:

@@ -10,9 +10,10 @@ from .. import validation
 from ..files import dataset
 from ..files.points import read_points
 from ..posterior import Posterior
-from ..sampler import GPPriorSampler
-from .arguments import MODEL_DEFAULTS, device_of, model_of
-from .places import coordinates_of
+from ..sampler import DEFAULT_RMS, GPPriorSampler
+from .arguments import device_of, model_of
+from .options import MODEL_DEFAULTS
+from .places import coordinates_of, given_observed
 
 
 def _model(settings: dict[str, Any], record: dict[str, Any], device: torch.device) -> GPPriorSampler | Posterior:
@@ -21,9 +22,7 @@ def _model(settings: dict[str, Any], record: dict[str, Any], device: torch.devic
     observed = np.array(settings["observations"], dtype=np.float64, ndmin=2)
     reached = min(0.5, max(settings["rms"], record.get("certificate", {}).get("rms_bound", 0)))  # a default may yield
     sampler = model_of(settings | {"rms": reached}, settings["dim"], device)
-    return sampler.condition(
-        coordinates_of(observed[:, :-1], settings, device), torch.from_numpy(observed[:, -1]).to(device)
-    )
+    return given_observed(sampler, observed, settings, device)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -35,7 +34,7 @@ def run(options: argparse.Namespace) -> int:
     record = dataset.read_record(path) if path.exists() else {}
     if not record and not {"dim", "kernel", "lengthscale", "noise"} <= given.keys():
         raise ValueError(f"there is no record {path}: restore it, or give --dim, --kernel, --lengthscale and --noise")
-    settings = dataset.ADDED_IN_2 | MODEL_DEFAULTS | record.get("settings", {}) | given
+    settings = dataset.ADDED_IN_2 | MODEL_DEFAULTS | {"rms": DEFAULT_RMS} | record.get("settings", {}) | given
     kept = len(settings["keep"])
     table = dataset.read_numbers(options.file, kept) if kept else read_points(options.file).values
     dim = settings["dim"]

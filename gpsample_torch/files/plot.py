@@ -18,7 +18,10 @@ def check(path: Path, dim: int) -> None:
         raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
 
-def draw(file: BinaryIO, suffix: str, table: np.ndarray, dim: int, names: list[str] | None, title: str) -> None:
+def draw(
+    file: BinaryIO, suffix: str, table: np.ndarray, dim: int, names: list[str] | None, title: str, mean: float | None
+) -> None:
+    """The colours are centred on `mean`, or else on the middle of the values."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 6), layout="constrained")
@@ -28,11 +31,12 @@ def draw(file: BinaryIO, suffix: str, table: np.ndarray, dim: int, names: list[s
         ordered = table[table[:, 0].argsort()]
         axes.plot(ordered[:, 0], ordered[:, 1 : 1 + _MOST_CURVES], linewidth=0.8)
     else:
-        limit, size = np.abs(table[:, 2]).max(), min(30, max(0.5, 5e4 / len(table)))
+        centre = (table[:, 2].min() + table[:, 2].max()) / 2 if mean is None else mean
+        limit, size = np.abs(table[:, 2] - centre).max(), min(30, max(0.5, 5e4 / len(table)))
         dots = axes.scatter(
             table[:, 0], table[:, 1], c=table[:, 2], s=size, linewidths=0, cmap="RdBu_r", rasterized=True
         )
-        dots.set_clim(-limit, limit)
+        dots.set_clim(centre - limit, centre + limit)
         axes.set_facecolor("0.85")
         figure.colorbar(dots, label="value of the first draw")
     axes.set_xlabel(labels[0], parse_math=False)

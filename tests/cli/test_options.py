@@ -1,16 +1,20 @@
 import csv
 import json
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 from gpsample_torch import backends
 from gpsample_torch.cli import main, options
 from gpsample_torch.covariance.terms import NAMED_KERNELS
 from gpsample_torch.methods.table import METHODS
+from gpsample_torch.runtime import host_memory
 
 from ..reference import ROOT, child_environment
 
@@ -68,6 +72,16 @@ def test_a_limit_on_the_address_space_gets_the_usual_refusal():
     assert (done.returncode, "needs 7.4 GB of memory" in done.stderr) == (2, True)
 
 
+@pytest.mark.parametrize("version", [0, 1], ids=["cgroup 2", "cgroup 1"])
+def test_a_containers_limit_gets_the_usual_refusal(version, monkeypatch, capsys):
+    _, limit, held = host_memory._CGROUPS[version]
+    Path("memory.stat").write_text("anon 500000000\n" if version == 0 else "rss 7\ntotal_rss 500000000\n")
+    Path(["memory.max", "memory.limit_in_bytes"][version]).write_text("2000000000\n")
+    monkeypatch.setattr(host_memory, "_CGROUPS", [(".", limit, held)])
+    assert main(shlex.split("sample --n 30000 --dim 2 --method cholesky --out a.npy")) == 2
+    assert re.search(r"needs 7.4 GB of memory.* 1.5 GB free", capsys.readouterr().err)
+
+
 def record(name):
     return json.loads(Path(f"{name}.json").read_text())
 
@@ -100,6 +114,18 @@ def test_a_posterior_on_a_grid():
     assert main(["validate", "a.npy"]) == 1
 
 
+def test_a_posterior_is_planned(capsys):
+    Path("o.csv").write_text("1 2 3\nx,v\n0.5,3\n0.7,2\n")
+    assert main(shlex.split("plan --grid 50 --observed o.csv --skip 1 --noise 0.1 --method cholesky")) == 0
+    assert re.search("given 2 observations.*cholesky", capsys.readouterr().out, re.DOTALL | re.IGNORECASE)
+
+
+def test_a_pictures_colours_are_centred_on_the_mean():
+    assert main(shlex.split("sample --grid 20,20 --lengthscale 0.1 --mean 300 --seed 0 --out a.npy --plot")) == 0
+    red, _, blue, _ = imread("a.png")[100:-100, 100:-300].T
+    assert min((red > blue + 0.2).sum(), (blue > red + 0.2).sum()) > 500
+
+
 def test_observed_columns_are_matched_by_name():
     Path("p.csv").write_text("x,y\n1,2\n5,5.5\n")
     Path("o.csv").write_text("v,Y,X\n7,2,1\n")
@@ -114,6 +140,7 @@ def test_observed_columns_are_matched_by_name():
         ("--points p.csv --keep a", "--keep carries text"),
         ("--points p.csv --observed p.csv", "needs 2 coordinates and a value"),
         ("--grid 4,4 --latlon", "needs --bounds"),
+        ("--grid 4 --skip 1", "go with --points or --observed"),
         ("--grid 4 --n 3", "not both"),
         ("--grid 4 --bounds 1", "bounds must be one"),
         ("--grid 4 --nu 1 --kernel rbf", "nu goes with"),
