@@ -10,6 +10,7 @@ from ..certificate import CertificationError
 from ..certificate.errors import RoundingError
 from ..certificate.promises import TotalVariation
 from ..checks import Inspection
+from ..linalg.cholesky import inverse_norms
 from ..linalg.msminres import ShiftedSolver
 from ..methods.krylov import CIQ, Lanczos
 from ..methods.krylov.route import KrylovRoute
@@ -18,7 +19,6 @@ from ..planning.method import Selection
 from ..planning.problem import Problem
 from ..planning.routing import prepare_routes
 from ..runtime import memory
-from ..runtime.chunks import spans
 from ..runtime.progress import progress_bar
 
 MOST_DENSE = 8192
@@ -59,13 +59,9 @@ class DenseSolver:
 
     def trace_over_floor(self, error: float) -> float:
         """A bound on tr C over C's lowest eigenvalue, with or without entry errors of this relative size."""
-        moved, count = error * self._trace, len(self.lower)
+        moved = error * self._trace
         if self._least_noise < 1e3 * moved and not self._inverse_floor:
-            places = torch.arange(count, device=self.lower.device)
-            squares = [
-                self.solve((places[span, None] == places).double(), 0).square().sum() for span in spans(count, _PANEL)
-            ]
-            self._inverse_floor = self._read(torch.stack(squares).sum().rsqrt())
+            self._inverse_floor = self._read(1 / inverse_norms(self.lower.T))
         floor = max(self._least_noise, self._inverse_floor) - 2 * moved
         if not floor > moved:
             raise RoundingError(_SINGULAR)

@@ -5,6 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..runtime.chunks import spans
+
+_COLUMNS_AT_ONCE = 512  # of an inverse, which is never stored whole
+
 
 def first_bad_pivot(factor: Tensor, info: Tensor) -> Tensor:
     """LAPACK's `info` for each matrix, which CUDA may leave at 0 on NaN. Any NaN or infinity reaches a pivot."""
@@ -18,6 +22,17 @@ def checked_cholesky(matrices: Tensor, upper: bool = False) -> tuple[Tensor, Ten
     """`torch.linalg.cholesky_ex`, with an `info` that can be trusted."""
     factor, info = torch.linalg.cholesky_ex(matrices, upper=upper)
     return factor, first_bad_pivot(factor, info)
+
+
+def inverse_norms(upper: Tensor) -> Tensor:
+    """||M^-1||_F for each M = upper^T upper. Its reciprocal is a floor on the eigenvalues."""
+    places, squares = torch.arange(upper.shape[-1], device=upper.device), upper.new_zeros(upper.shape[:-2])
+    for span in spans(len(places), _COLUMNS_AT_ONCE):
+        columns = torch.linalg.solve_triangular(
+            upper.mT, (places[:, None] == places[span]).to(upper.dtype), upper=False
+        )
+        squares += torch.linalg.solve_triangular(upper, columns, upper=True).square().sum((-2, -1))
+    return squares.sqrt()
 
 
 def cholesky_cotangent(upper: Tensor, left: Tensor, right: Tensor) -> Tensor:

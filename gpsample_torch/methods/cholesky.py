@@ -13,6 +13,7 @@ from ..certificate.rounding import summation_error
 from ..certificate.terms import Term, root_mean_square, total_variation
 from ..checks import Inspection
 from ..covariance.base import Covariance
+from ..linalg.cholesky import inverse_norms
 from ..planning.batch import BatchAccount, Numbers
 from ..planning.costs import PROBING_CALLS, ROUTE_CALLS, Cost, nominal_seconds
 from ..planning.method import Candidate, Choice, Gradients, Method, Outcome, Route
@@ -111,7 +112,7 @@ class CholeskyRoute(Route):
         """Where the batch's largest numbers are too much together, or the noise is too low a floor."""
         if found["failed"]:
             self._require_semidefinite(account)
-        sharper = {"inverse_norm": self._inverse_norms()} if found["whitened_trace"] else {}
+        sharper = {"inverse_norm": inverse_norms(self._upper)} if found["whitened_trace"] else {}
         missed, by_promise = {}, dict[str, list[Ledger]]()
         for index, item in enumerate(account.read_each(failed=failed, **sharper)):
             (ledger,) = account.ledgers(item)
@@ -151,16 +152,6 @@ class CholeskyRoute(Route):
             _, failed = covariance.cholesky(account.noise + 2 * account.eigenvalue_errors()[:, None])
             if covariance.read(failed.any()):
                 raise NotPositiveSemidefiniteError("its Cholesky factorisation met a negative pivot")
-
-    def _inverse_norms(self) -> Tensor:
-        """||C^-1||_F, for when the noise alone is too small a bound on the lowest eigenvalue."""
-        n, squares = self.base_size, self._upper.new_zeros(len(self._upper))
-        places = torch.arange(n, device=squares.device)
-        for span in spans(n, _PANEL):
-            columns = (places[:, None] == places[span]).to(squares.dtype)
-            columns = torch.linalg.solve_triangular(self._upper.mT, columns, upper=False)
-            squares += torch.linalg.solve_triangular(self._upper, columns, upper=True).square().sum((1, 2))
-        return squares.sqrt()
 
     def draw(self, base: Tensor, keep: bool) -> Outcome:
         def pullback(cotangent: Tensor, everything: bool) -> Gradients:
