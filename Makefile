@@ -47,6 +47,8 @@ figures: $(VENV)/.demo $(NATIVE)
 	$(BIN)/python examples/kernels.py docs/images/kernels.png
 	$(BIN)/python examples/thompson_sampling.py docs/images/thompson.png
 	$(BIN)/python examples/elevation_map.py docs/images/elevation.png
+	$(BIN)/python examples/neural_operator.py docs/images/operator.png
+	$(BIN)/python examples/cities.py docs/images/cities.png
 
 $(VENV)/.base:
 	$(PYTHON) -m venv $(VENV)

@@ -1,8 +1,11 @@
 """Trains a small Fourier neural operator to solve Poisson's equation on a torus, with fresh forcings at each step."""
 
 import math
+import sys
+from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 from gpsample_torch import GPPriorSampler, Grid
@@ -31,7 +34,16 @@ class FourierLayer(nn.Module):
         return nn.functional.gelu(torch.fft.irfft2(mixed) + self.local(fields))
 
 
-def main(steps: int = 300) -> float:
+def show(picture: Path, fields: dict[str, torch.Tensor]) -> None:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    for axes, (name, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+        axes.imshow(field[0, 0].detach(), cmap="RdBu_r")
+        axes.set(title=name, xticks=[], yticks=[])
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture, dpi=80)
+
+
+def main(steps: int = 300, picture: Path | None = None) -> float:
     torch.manual_seed(0)
     prior = GPPriorSampler("matern", nu=2.0, lengthscale=0.15).prepare(Grid((SIDE, SIDE), periodic=True))
     print(prior.draw().certificate)
@@ -46,8 +58,14 @@ def main(steps: int = 300) -> float:
         optimiser.step()
         if step % 50 == 0 or step == steps - 1:
             print(f"step {step}: relative error {error.item():.3f}")
+    if picture:
+        forcing = prior.sample((1, 1))
+        show(
+            picture,
+            {"a fresh forcing": forcing, "its solution": solve_poisson(forcing), "the network's": model(forcing)},
+        )
     return error.item()
 
 
 if __name__ == "__main__":
-    main()
+    main(picture=Path(sys.argv[1]) if len(sys.argv) > 1 else None)

@@ -223,12 +223,14 @@ def test_progress_is_shown_only_when_wanted(capsys):
 def test_the_pictured_examples(tmp_path):
     assert runpy.run_path(ROOT / "examples/thompson_sampling.py")["main"](tmp_path / "a.png", side=30, rounds=8) < 0.1
     assert runpy.run_path(ROOT / "examples/elevation_map.py")["main"](tmp_path / "b.png", step=12) < 0.6
+    assert runpy.run_path(ROOT / "examples/cities.py")["main"](tmp_path / "d.png", step=200).tv_bound <= 0.01
     roughness = runpy.run_path(ROOT / "examples/kernels.py")["main"](tmp_path / "c.png", side=48)
     assert roughness["Matérn 1/2"] > roughness["Matérn 3/2"] > roughness["RBF"]
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 4
 
 
-def test_examples():
-    assert runpy.run_path(ROOT / "examples/neural_operator.py")["main"](40) < 0.2
+def test_examples(tmp_path):
+    assert runpy.run_path(ROOT / "examples/neural_operator.py")["main"](40, tmp_path / "a.png") < 0.2
+    assert (tmp_path / "a.png").stat().st_size > 5000
     assert runpy.run_path(ROOT / "examples/train_on_prior.py")["main"]() < 0.3
     assert runpy.run_path(ROOT / "examples/recover_lengthscale.py")["main"]() == pytest.approx(0.15, rel=0.05)
