@@ -7,7 +7,6 @@ is timed once for every few of them, which follows the machine's slow spells.
 import argparse
 import statistics
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 
@@ -15,10 +14,10 @@ from gpsample_torch import Certificate
 
 from .measure import header, row, timed, warm_up
 from .problems import HARD_CASES, LARGE_CASE, LARGE_SIZE, Case, random_cases
-from .workloads import WORKLOADS, Workload, certified_draw, dense_draw, dense_factor
+from .workloads import Workload, dense_factor
 
 _SIZE, _CASES_PER_CHOLESKY, _PEERS_SIZE = 12_000, 10, 16_384
-_PARTS = ("random", "hard", "large", "workloads")
+_PARTS = ("random", "hard", "large")
 
 
 def cholesky_seconds(case: Case, n: int) -> float:
@@ -47,14 +46,6 @@ def table(cases: Sequence[Case], n: int, peers_size: int) -> None:
     print(f"\ngeometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
 
 
-def workloads(n: int) -> None:
-    header("workload", "route", "matvecs", "seconds", "Cholesky, s", "times as fast")
-    peer = timed(partial(dense_draw, "rough", n))[0]
-    for name in (name for name, workload in WORKLOADS.items() if workload.dim > 3):
-        seconds, certificate = timed(partial(certified_draw, name, n))
-        row(name, route_of(certificate), certificate.matvecs, seconds, peer, peer / seconds)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=4)
@@ -67,5 +58,3 @@ if __name__ == "__main__":
         table(HARD_CASES, _SIZE, _SIZE)
     if "large" in options.parts:
         table([LARGE_CASE], LARGE_SIZE, _PEERS_SIZE)
-    if "workloads" in options.parts:
-        workloads(2 * _PEERS_SIZE)
