@@ -1,4 +1,4 @@
-"""A data set and its record. docs/command.md gives the format."""
+"""A data set and its record. docs/files.md gives the format."""
 
 import csv
 import hashlib
