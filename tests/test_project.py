@@ -88,10 +88,11 @@ def test_the_public_names_are_the_documented_ones():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/training.md", "docs/posterior.md", "docs/tutorial.md"]
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("api", "methods", "training", "posterior", "tutorial"))]
 )
 def test_the_documented_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "places.csv").write_text("name,lat,lon\nOslo,59.9,10.7\nLima,-12,-77\n")
     text, namespace = (ROOT / page).read_text(), {}
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert blocks
@@ -99,6 +100,20 @@ def test_the_documented_code_runs(page, tmp_path, monkeypatch):
         exec(block, namespace)
     for command in re.findall(r"^gpsample (.*)", text, re.MULTILINE):
         assert main(shlex.split(command, comments=True)) == 0
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors_of(target), f"{page.name} links to {path}#{anchor}"
 
 
 @pytest.fixture(scope="module")
