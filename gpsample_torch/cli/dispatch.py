@@ -25,10 +25,13 @@ def _run(options: argparse.Namespace) -> int:
     import torch
     from torch.distributed import DistError
 
-    from ..backends.interface import KernelMismatchError
-    from ..certificate import CertificationError
+    with warnings.catch_warnings():
+        # Importing GPyTorch raises this, and a user of the command can do nothing about it.
+        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+        from ..backends.interface import KernelMismatchError
+        from ..certificate import CertificationError
 
-    command = importlib.import_module(f".{options.command}", __package__)
+        command = importlib.import_module(f".{options.command}", __package__)
     expected = CertificationError, KernelMismatchError, DistError, torch.OutOfMemoryError
     try:
         with warnings.catch_warnings():

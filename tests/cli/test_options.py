@@ -41,6 +41,13 @@ def test_help_and_usage_errors_need_no_torch(arguments, status):
     assert done.returncode == status
 
 
+def test_deprecations_in_gpytorchs_import_are_not_shown():
+    command = [sys.executable, "-m", "gpsample_torch", "sample", "--n", "10", "--dim", "1", "--out", "a.npy"]
+    environment = child_environment() | {"PYTHONWARNINGS": "default::DeprecationWarning"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert "deprecated" not in done.stderr
+
+
 def test_several_draws_on_a_line():
     assert main(["sample", "--n", "1e1", "--dim", "1", "--draws", "2", "--out", "a.npy"]) == 0
     assert np.load("a.npy").shape == (10, 3)
